@@ -1,0 +1,1 @@
+"""The wire: files, Modbus and MQTT. Nothing here knows a control law."""

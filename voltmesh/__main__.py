@@ -1,0 +1,3 @@
+from voltmesh.cli import main
+
+main()
