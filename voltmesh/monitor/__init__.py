@@ -1,0 +1,1 @@
+"""The live page: the fleet as its MQTT topics show it."""

@@ -1,0 +1,167 @@
+"""The fleet as its topics show it. No I/O and no clock: callers pass `time.monotonic()`.
+
+To read a node:
+
+    node = fleet.node(site, name)   # None until something of it has been heard
+    node.telemetry                  # its newest Telemetry, however old, or None
+    node.online                     # False after its `offline` status or its will
+    node.is_stale(time.monotonic()) # no telemetry, overdue, offline, or the broker is lost
+"""
+
+import itertools
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+
+from protocols.mqtt import topics
+from protocols.mqtt.messages import Delivery, Event, Info, Telemetry
+from voltmesh.monitor import intake
+from voltmesh.monitor.history import History
+from voltmesh.monitor.intake import DropError, DropReason
+from voltmesh.monitor.node import Entry, Node
+
+MAX_SITES = 32
+MAX_NODES = 2000  # over all sites
+MAX_SITE_EVENTS = 200
+# A full fleet forgets these to make room. Otherwise a dead node stays on the page.
+_FORGET_NAMELESS_S = 10.0  # it never said who it is
+_FORGET_SILENT_S = 3600.0
+
+
+class Site:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.nodes: dict[str, Node] = {}
+        self.events: deque[Entry] = deque(maxlen=MAX_SITE_EVENTS)
+        self.history = History()
+
+    def totals(self, now_s: float) -> dict[str, float | None]:
+        """Over the nodes that report. Meters add their voltage, and no power."""
+        fresh = [(node, cycle) for node in self.nodes.values() if (cycle := node.fresh(now_s))]
+        voltages_pu = [cycle.voltage_pu for _, cycle in fresh if cycle.voltage_pu is not None]
+        converters = [cycle for node, cycle in fresh if node.is_converter]
+        p_w, p_setpoint_w = _sums([(cycle.p_w, cycle.p_setpoint_w) for cycle in converters])
+        q_var, q_setpoint_var = _sums([(cycle.q_var, cycle.q_setpoint_var) for cycle in converters])
+        return {
+            "voltage_min_pu": min(voltages_pu, default=None),
+            "voltage_max_pu": max(voltages_pu, default=None),
+            "p_w": p_w,
+            "p_setpoint_w": p_setpoint_w,
+            "q_var": q_var,
+            "q_setpoint_var": q_setpoint_var,
+        }
+
+
+def _sums(pairs: list[tuple[float | None, float | None]]) -> tuple[float | None, float | None]:
+    """Measured and set. A converter left to itself counts as set to what it gives, so that the
+    two sums differ only by what is not followed."""
+    known = [(value, setpoint) for value, setpoint in pairs if value is not None]
+    measured = math.fsum(value for value, _ in known) if known else None
+    if all(setpoint is None for _, setpoint in known):
+        return measured, None
+    return measured, math.fsum(value if setpoint is None else setpoint for value, setpoint in known)
+
+
+class Fleet:
+    def __init__(self) -> None:
+        self.sites: dict[str, Site] = {}
+        self.connected = False
+        self.received = 0
+        self.dropped: Counter[DropReason] = Counter()
+        self._entry_ids = itertools.count(1)
+        self._wants_room = False
+
+    def node(self, site: str, name: str) -> Node | None:
+        return self.sites[site].nodes.get(name) if site in self.sites else None
+
+    def all_nodes(self) -> Iterator[tuple[Site, Node]]:
+        return ((site, node) for site in self.sites.values() for node in site.nodes.values())
+
+    def receive(self, delivery: Delivery, now_s: float) -> None:
+        self.received += 1
+        try:
+            site, name, leaf = intake.address(delivery.topic)
+            if delivery.payload or leaf not in (topics.INFO, topics.STATUS):
+                message = intake.read(site, name, leaf, delivery)
+                self._apply(*self._admit(site, name, now_s), message, now_s)
+            elif leaf == topics.INFO:  # clearing it is how a node is retired
+                self._forget(site, name)
+        except DropError as drop:
+            self.dropped[drop.reason] += 1
+
+    def set_connected(self, connected: bool, now_s: float, reason: str = "") -> None:
+        if connected == self.connected:
+            return
+        self.connected = connected
+        for _, node in self.all_nodes():
+            node.expected_s = now_s if connected else None
+        name = "broker back" if connected else "broker lost"
+        for site in self.sites.values():
+            site.events.append(Entry(next(self._entry_ids), now_s, None, "contact", name, reason))
+
+    def sample(self, now_s: float) -> None:
+        """Call at a steady pace: it writes the history, and notices who has fallen silent."""
+        if self._wants_room:
+            self._make_room(now_s)
+        for site, node in self.all_nodes():
+            node.sample(now_s)
+            if node.state(now_s) == "silent" and not node.reported_lost:
+                self._note_contact(site, node, "silent", "its telemetry is overdue", now_s)
+        for site in self.sites.values():
+            site.history.append(now_s, site.totals(now_s))
+
+    def _apply(self, site: Site, node: Node, message: intake.Message, now_s: float) -> None:
+        if isinstance(message, bool):
+            if message and not node.online:
+                node.expected_s = now_s
+                node.reasons.clear()
+            elif node.online and not message and node.heard_s is not None:
+                self._note_contact(site, node, "offline", "it stopped or lost the broker", now_s)
+            node.online = message
+        elif isinstance(message, Info):
+            node.info = message
+        elif isinstance(message, Event):
+            entry_id = next(self._entry_ids)
+            entry = Entry(entry_id, now_s, node.name, message.kind, message.name, message.reason)
+            node.note(entry)
+            site.events.append(entry)
+        else:
+            if isinstance(message, Telemetry):
+                node.telemetry = message
+            else:
+                node.coordination = message
+            # The will of an old connection can come after the new one's `online`.
+            node.heard_s, node.online = now_s, True
+            if node.reported_lost:
+                self._note_contact(site, node, "back", "it reports again", now_s)
+
+    def _note_contact(self, site: Site, node: Node, name: str, reason: str, now_s: float) -> None:
+        entry = Entry(next(self._entry_ids), now_s, node.name, "contact", name, reason)
+        node.reported_lost = name != "back"
+        node.note(entry)
+        site.events.append(entry)
+
+    def _admit(self, site_name: str, name: str, now_s: float) -> tuple[Site, Node]:
+        site = self.sites.get(site_name)
+        if site is None or name not in site.nodes:
+            count = sum(len(known.nodes) for known in self.sites.values())
+            if count >= MAX_NODES or (site is None and len(self.sites) >= MAX_SITES):
+                self._wants_room = True
+                raise DropError("too-many-names")
+            site = self.sites.setdefault(site_name, site or Site(site_name))
+            site.nodes[name] = Node(name, now_s)
+        return site, site.nodes[name]
+
+    def _make_room(self, now_s: float) -> None:
+        self._wants_room = False
+        for site, node in list(self.all_nodes()):
+            if node.expected_s is not None and node.is_stale(now_s):
+                quiet_s = now_s - max(node.heard_s or -math.inf, node.expected_s)
+                if quiet_s > (_FORGET_SILENT_S if node.info else _FORGET_NAMELESS_S):
+                    self._forget(site.name, node.name)
+
+    def _forget(self, site: str, name: str) -> None:
+        if self.node(site, name):
+            del self.sites[site].nodes[name]
+            if not self.sites[site].nodes:
+                del self.sites[site]
