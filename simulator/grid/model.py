@@ -1,0 +1,184 @@
+"""What an AC grid is, whichever file it came from. Values are SI; powers are three-phase totals."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Literal
+
+import msgspec
+
+Phase = Literal["a", "b", "c"]
+PHASES: tuple[Phase, ...] = ("a", "b", "c")
+Windings = Literal["Dyn", "YNyn", "Yzn", "Yyn", "YNd", "YNy", "Dy", "Yd", "Yy", "Dd"]
+
+MAX_BUSES = 20_000
+# A closed switch has no impedance, and an admittance matrix needs one.
+SWITCH_OHM = 1e-6
+# Assumed where a line gives no zero-sequence data: a neutral like the phase conductors.
+ZERO_SEQUENCE_RATIO = 4.0
+
+
+class Bus(msgspec.Struct, frozen=True):
+    name: str
+    nominal_voltage_v: float  # line to line
+
+
+class Line(msgspec.Struct, frozen=True):
+    """A pi section, or a switch when it has no impedance."""
+
+    name: str
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+    in_service: bool = True
+    g_siemens: float = 0.0
+    b_siemens: float = 0.0
+    r0_ohm: float | None = None
+    x0_ohm: float | None = None
+    b0_siemens: float | None = None
+    live_end: str | None = None  # the bus that still charges a line which is open at one end
+
+    @property
+    def z_ohm(self) -> complex:
+        return complex(self.r_ohm, self.x_ohm) or complex(0, SWITCH_OHM)
+
+    @property
+    def z0_ohm(self) -> complex:
+        assumed = ZERO_SEQUENCE_RATIO * self.z_ohm
+        r0_ohm = assumed.real if self.r0_ohm is None else self.r0_ohm
+        x0_ohm = assumed.imag if self.x0_ohm is None else self.x0_ohm
+        return complex(r0_ohm, x0_ohm) or assumed
+
+
+class Transformer(msgspec.Struct, frozen=True):
+    """An ideal transformer at `from_bus`, then a pi section at the voltage of `to_bus`."""
+
+    name: str
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+    in_service: bool = True
+    g_siemens: float = 0.0
+    b_siemens: float = 0.0  # magnetising is negative
+    ratio: float = 1.0  # turns ratio, taps included, over the ratio of the nominal voltages
+    shift_deg: float = 0.0  # by which `to_bus` lags
+    windings: Windings = "Dyn"
+    r0_ohm: float | None = None
+    x0_ohm: float | None = None
+    live_end: str | None = None
+
+    @property
+    def z_ohm(self) -> complex:
+        return complex(self.r_ohm, self.x_ohm) or complex(0, SWITCH_OHM)
+
+    @property
+    def z0_ohm(self) -> complex:
+        if self.r0_ohm is None or self.x0_ohm is None:
+            return self.z_ohm * (0.1 if self.windings == "Yzn" else 1.0)
+        return complex(self.r0_ohm, self.x0_ohm) or self.z_ohm
+
+
+class Load(msgspec.Struct, frozen=True):
+    """Constant power; positive is consumption. Without a phase it is spread over all three."""
+
+    name: str
+    bus: str
+    p_w: float
+    q_var: float = 0.0
+    phase: Phase | None = None
+
+
+class Generator(msgspec.Struct, frozen=True):
+    """A fixed injection. With `voltage_pu` it holds that voltage, and `q_var` is a first guess."""
+
+    name: str
+    bus: str
+    p_w: float
+    q_var: float = 0.0
+    rating_va: float | None = None
+    phase: Phase | None = None
+    voltage_pu: float | None = None
+
+
+class Shunt(msgspec.Struct, frozen=True):
+    name: str
+    bus: str
+    g_siemens: float
+    b_siemens: float  # a capacitor is positive
+
+
+class Source(msgspec.Struct, frozen=True):
+    """An ideal, balanced voltage."""
+
+    bus: str
+    voltage_pu: float = 1.0
+    angle_deg: float = 0.0
+
+
+class Connection(msgspec.Struct, frozen=True):
+    """Where an inverter or a meter sits. Without a phase it is on all three."""
+
+    bus: str
+    phase: Phase | None = None
+
+
+class Grid(msgspec.Struct, frozen=True):
+    buses: tuple[Bus, ...]
+    lines: tuple[Line, ...] = ()
+    transformers: tuple[Transformer, ...] = ()
+    loads: tuple[Load, ...] = ()
+    generators: tuple[Generator, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
+    sources: tuple[Source, ...] = ()
+    frequency_hz: float = 50.0
+    notes: tuple[str, ...] = ()  # for the user: islands, and what an importer assumed
+
+    @property
+    def branches(self) -> tuple[Line | Transformer, ...]:
+        return (*self.lines, *self.transformers)
+
+    def bus_indices(self) -> dict[str, int]:
+        return {bus.name: index for index, bus in enumerate(self.buses)}
+
+    def energised_buses(self) -> set[str]:
+        """The buses with a closed path to a source."""
+        closed = ((item.from_bus, item.to_bus) for item in self.branches if item.in_service)
+        return set(spread({source.bus: 0.0 for source in self.sources}, closed))
+
+
+def spread(known: dict[str, float], links: Iterable[tuple[str, str]]) -> dict[str, float]:
+    """`known`, with each value handed on to the buses that `links` join to its own."""
+    neighbours = defaultdict(list)
+    for one, other in links:
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    reached, frontier = dict(known), list(known)
+    for bus in frontier:
+        for neighbour in neighbours[bus]:
+            if neighbour not in reached:
+                reached[neighbour] = reached[bus]
+                frontier.append(neighbour)
+    return reached
+
+
+def some_names(names: Iterable[str], most: int = 8) -> str:
+    """A list short enough for a message."""
+    listed = list(names)
+    rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + rest
+
+
+class Names:
+    """Hands out names that differ: a second `4-5` becomes `4-5.2`."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._uses = dict.fromkeys(taken, 1)
+
+    def unique(self, wanted: str) -> str:
+        name = wanted
+        while name in self._uses:
+            self._uses[wanted] += 1
+            name = f"{wanted}.{self._uses[wanted]}"
+        self._uses[name] = 1
+        return name

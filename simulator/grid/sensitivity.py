@@ -1,0 +1,137 @@
+"""How voltage answers to power, from impedances alone: what a law may know of its feeder."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import splu
+
+from simulator.grid.model import PHASES, Connection, Grid, Transformer
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+_COLUMNS_AT_ONCE = 128
+# Keeps the zero-sequence matrix regular where no neutral is earthed.
+_LEAK_SIEMENS = 1e-7
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """p.u. of voltage for each W (`r_`) or var (`x_`) injected. Zero where de-energised."""
+
+    r_nodes: Floats  # [i, j]: the voltage at connection i, for power at connection j
+    x_nodes: Floats
+    r_buses: Floats  # [i, b]: the voltage at connection i, for balanced power at bus b
+    x_buses: Floats
+    r_self: Floats  # [b]: the voltage at bus b, for balanced power there
+    x_self: Floats
+
+
+def sensitivities(grid: Grid, connections: Sequence[Connection]) -> Sensitivities:
+    """From the bus impedance matrix of the series impedances, with the sources grounded."""
+    index = grid.bus_indices()
+    own = np.array([index[item.bus] for item in connections], dtype=np.intp)
+    impedance = _Impedance(grid, zero_sequence=False)
+    to_buses = impedance.rows(own)
+    to_self = impedance.diagonal()
+    held = [index[unit.bus] for unit in grid.generators if unit.voltage_pu is not None]
+    if held:  # those generators answer with the Q that keeps their own voltage still
+        to_held = impedance.rows(np.array(held))
+        answer = np.linalg.pinv(to_held[:, held].imag) @ to_held
+        to_buses -= to_held[:, own].imag.T @ answer
+        to_self -= (to_held.imag * answer).sum(axis=0)
+    to_nodes = to_buses[:, own]
+    single = [i for i, item in enumerate(connections) if item.phase is not None]
+    if single:
+        phase = np.array([PHASES.index(item.phase) for item in connections if item.phase])
+        z1 = to_nodes[np.ix_(single, single)]
+        z0 = _Impedance(grid, zero_sequence=True).rows(own[single])[:, own[single]]
+        lead = phase[:, None] - phase[None, :]  # of the injecting phase, in thirds of a turn
+        mutual = (z0 - z1) * np.exp(2j * np.pi / 3 * lead)
+        to_nodes[np.ix_(single, single)] = np.where(lead == 0, z0 + 2 * z1, mutual)
+    return Sensitivities(
+        to_nodes.real, to_nodes.imag, to_buses.real, to_buses.imag, to_self.real, to_self.imag
+    )
+
+
+class _Impedance:
+    """The inverse of a sparse admittance matrix, in p.u. on a base of 1 VA.
+
+    Phase shifts are left out: they turn a bus's voltage and current alike, so magnitudes do not
+    see them.
+    """
+
+    def __init__(self, grid: Grid, *, zero_sequence: bool) -> None:
+        free = grid.energised_buses() - {source.bus for source in grid.sources}
+        self._size = len(grid.buses)
+        self._free = np.array([bus.name in free for bus in grid.buses])
+        index = grid.bus_indices()
+        # A bus that is grounded or dead stands alone in the matrix, and no current enters it.
+        entries: list[tuple[int, int, complex]] = [
+            (i, i, _LEAK_SIEMENS * zero_sequence * bus.nominal_voltage_v**2 if self._free[i] else 1)
+            for i, bus in enumerate(grid.buses)
+        ]
+        for branch in grid.branches:
+            one, other = index[branch.from_bus], index[branch.to_bus]
+            ends = {one: 1.0, other: -1.0}
+            if isinstance(branch, Transformer):
+                ends[one] /= branch.ratio
+                if zero_sequence:
+                    ends = {bus: ends[bus] for bus in _earthed_ends(branch, one, other)}
+            z_ohm = branch.z0_ohm if zero_sequence else branch.z_ohm
+            y = grid.buses[other].nominal_voltage_v ** 2 / z_ohm
+            live = [bus for bus in ends if self._free[bus] and branch.in_service]
+            entries += [(i, j, y * ends[i] * ends[j]) for i in live for j in live]
+        rows, columns, values = zip(*entries, strict=True)
+        self._factors = splu(coo_array((values, (rows, columns)), dtype=complex).tocsc())
+
+    def rows(self, buses: NDArray[np.intp]) -> Complexes:
+        currents = np.zeros((self._size, len(buses)), dtype=complex, order="F")
+        currents[buses, np.arange(len(buses))] = self._free[buses]
+        voltages: Complexes = self._factors.solve(currents)
+        return voltages.T
+
+    def diagonal(self) -> Complexes:
+        blocks = np.array_split(np.arange(self._size), self._size // _COLUMNS_AT_ONCE + 1)
+        return np.concatenate([self.rows(block)[np.arange(len(block)), block] for block in blocks])
+
+
+def _earthed_ends(transformer: Transformer, one: int, other: int) -> list[int]:
+    """The ends at which zero-sequence current can enter."""
+    ends = {"YNyn": [one, other], "YNd": [one], "Dyn": [other], "Yzn": [other]}
+    return ends.get(transformer.windings, [])
+
+
+def distances_from_source(grid: Grid) -> dict[str, float]:
+    """Each energised bus's least path impedance, in ohms at the grid's lowest voltage level."""
+    return {bus: distance_ohm for bus, (distance_ohm, _) in _shortest_paths(grid).items()}
+
+
+def parents_towards_source(grid: Grid) -> dict[str, str | None]:
+    """The next bus on that path; None at a source. A parent is listed before its children."""
+    return {bus: parent for bus, (_, parent) in _shortest_paths(grid).items()}
+
+
+def _shortest_paths(grid: Grid) -> dict[str, tuple[float, str | None]]:
+    volts = {bus.name: bus.nominal_voltage_v for bus in grid.buses}
+    lowest_v = min(volts.values())
+    neighbours = defaultdict(list)
+    for branch in grid.branches:
+        if branch.in_service:
+            length_ohm = abs(branch.z_ohm) * (lowest_v / volts[branch.to_bus]) ** 2
+            neighbours[branch.from_bus].append((branch.to_bus, length_ohm))
+            neighbours[branch.to_bus].append((branch.from_bus, length_ohm))
+    paths: dict[str, tuple[float, str | None]] = {}
+    frontier = sorted((0.0, source.bus, "") for source in grid.sources)
+    while frontier:
+        distance_ohm, bus, parent = heapq.heappop(frontier)
+        if bus not in paths:
+            paths[bus] = (distance_ohm, parent or None)
+            for neighbour, length_ohm in neighbours[bus]:
+                heapq.heappush(frontier, (distance_ohm + length_ohm, neighbour, bus))
+    return paths
