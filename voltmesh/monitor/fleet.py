@@ -14,7 +14,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 
 from protocols.mqtt import topics
-from protocols.mqtt.messages import Delivery, Event, Info, Telemetry
+from protocols.mqtt.messages import Delivery, Event, Info
 from voltmesh.monitor import intake
 from voltmesh.monitor.history import History
 from voltmesh.monitor.intake import DropError, DropReason
@@ -22,7 +22,7 @@ from voltmesh.monitor.node import Entry, Node
 
 MAX_SITES = 32
 MAX_NODES = 2000  # over all sites
-MAX_SITE_EVENTS = 200
+MAX_SITE_EVENTS = 500
 # A full fleet forgets these to make room. Otherwise a dead node stays on the page.
 _FORGET_NAMELESS_S = 10.0  # it never said who it is
 _FORGET_SILENT_S = 3600.0
@@ -126,12 +126,7 @@ class Fleet:
             node.note(entry)
             site.events.append(entry)
         else:
-            if isinstance(message, Telemetry):
-                node.telemetry = message
-            else:
-                node.coordination = message
-            # The will of an old connection can come after the new one's `online`.
-            node.heard_s, node.online = now_s, True
+            node.hear(message, now_s)
             if node.reported_lost:
                 self._note_contact(site, node, "back", "it reports again", now_s)
 

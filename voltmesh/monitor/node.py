@@ -90,6 +90,17 @@ class Node:
         low_pu, high_pu = (round(limit_pu, 3) for limit_pu in self.info.voltage_band_pu)
         return "below" if voltage_pu < low_pu else "above" if voltage_pu > high_pu else "in"
 
+    def hear(self, cycle: Telemetry | CoordinatorTelemetry, now_s: float) -> None:
+        if self.cycle:  # what has ended may come again for another reason, with its event missed
+            for ended in {self.cycle.mode, *self.cycle.alarms} - {cycle.mode, *cycle.alarms}:
+                self.reasons.pop(ended, None)
+        if isinstance(cycle, Telemetry):
+            self.telemetry = cycle
+        else:
+            self.coordination = cycle
+        # The will of an old connection can come after the new one's `online`.
+        self.heard_s, self.online = now_s, True
+
     def note(self, entry: Entry) -> None:
         self.events.append(entry)
         if entry.kind == "contact":
