@@ -29,11 +29,19 @@ _LAST_RETRY_S = 5.0
 _STABLE_S = 10.0  # a connection that lasted this long starts the retries afresh
 _LOST = "lost the connection"
 _MAX_UNACKNOWLEDGED = 100
+_MAX_HELD_BACK = 32
+# A broker answers in order, so unsubscribing from nothing shows that it has dealt with all before.
+_NO_TOPIC = "voltmesh"
 _SEND_BUFFER_BYTES = 64 * 1024  # bounds what the kernel can hold back on a stalled connection
 
 
 class MqttLink:
-    """`will` is a topic and a payload, retained. The callbacks run on the event loop."""
+    """`will` is a topic and a payload, retained. The callbacks run on the event loop.
+
+    A broker clears the retain flag for those who are subscribed already. For the one topic
+    `never_retained` the link finds the flag out: it holds each message back and subscribes
+    again, which makes the broker show what it retains.
+    """
 
     def __init__(
         self,
@@ -43,6 +51,7 @@ class MqttLink:
         on_message: Callable[[Delivery], None],
         on_connect: Callable[[], None] = lambda: None,
         will: tuple[str, bytes] | None = None,
+        never_retained: str | None = None,
     ) -> None:
         self.connected = False
         self.problem: str | None = None  # why it is not connected, once that is known
@@ -58,6 +67,9 @@ class MqttLink:
         self._will = will
         self._client: paho.Client | None = None
         self._fd = -1
+        self._never_retained = never_retained
+        self._held_back: dict[int | None, bytes] = {}  # by the id of the request that ends the wait
+        self._retained_payload: bytes | None = None
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False, qos: int = 0) -> bool:
         """Send now or not at all. A QoS 0 message is dropped while the socket is backed up."""
@@ -79,9 +91,8 @@ class MqttLink:
             return
         self.problem = _LOST  # expected, so not worth a warning
         ended = client.user_data_get()
-        # The broker answers in order: once this is acknowledged, all before it has arrived.
         client.on_unsubscribe = self._leave
-        client.unsubscribe("voltmesh")
+        client.unsubscribe(_NO_TOPIC)
         self._watch_writes(client)
         await asyncio.wait([ended], timeout=timeout_s)
 
@@ -118,6 +129,7 @@ class MqttLink:
             client.user_data_set(ended)
             client.on_connect = self._acknowledged
             client.on_message = self._received
+            client.on_unsubscribe = self._caught_up
             client.on_socket_close = self._closed
             loop.add_reader(self._fd, self._read, client, sock, ended)
             while not ended.done():
@@ -186,8 +198,22 @@ class MqttLink:
     def _leave(self, client: paho.Client, *_: Any) -> None:
         client.disconnect()
 
-    def _received(self, _client: paho.Client, _ended: Any, message: paho.MQTTMessage) -> None:
-        self._on_message(Delivery(message.topic, message.payload, bool(message.retain)))
+    def _received(self, client: paho.Client, _ended: Any, message: paho.MQTTMessage) -> None:
+        topic, payload = message.topic, bytes(message.payload)
+        if topic != self._never_retained or (message.retain and not self._held_back):
+            self._on_message(Delivery(topic, payload, bool(message.retain)))
+        elif message.retain:
+            self._retained_payload = payload
+        elif len(self._held_back) < _MAX_HELD_BACK:
+            client.subscribe(topic)
+            self._held_back[client.unsubscribe(_NO_TOPIC)[1]] = payload
+
+    def _caught_up(self, _client: paho.Client, _ended: Any, request_id: int, *_: Any) -> None:
+        if (payload := self._held_back.pop(request_id, None)) is not None:
+            retained = payload == self._retained_payload
+            self._on_message(Delivery(self._never_retained or "", payload, retained))
+        if not self._held_back:
+            self._retained_payload = None
 
     def _closed(self, _client: paho.Client, ended: asyncio.Future[str], _sock: Any) -> None:
         if self._client is not None:
@@ -197,6 +223,7 @@ class MqttLink:
             unanswered = "no MQTT answer; check the port, TLS and the client certificate"
             ended.set_result(_LOST if self.connected else unanswered)
         self._client, self.connected = None, False
+        self._held_back.clear()
 
     def _read(self, client: paho.Client, sock: socket.socket, ended: asyncio.Future[str]) -> None:
         try:

@@ -1,0 +1,132 @@
+"""The node's shell. It moves bytes and keeps time; the core decides."""
+
+import asyncio
+import logging
+import secrets
+import time
+
+from msgspec import structs
+from protocols.modbus.driver import Driver
+from protocols.modbus.link import LinkPool
+
+from controller.config import NodeConfig
+from controller.cycle import Decision, Snapshot
+from controller.node import NodeCore
+from controller.station import VERSIONS, Station
+from controller.ticker import Ticker
+from protocols.device import DeviceError, Measurement
+from protocols.mqtt import topics
+from protocols.mqtt.messages import Info
+
+log = logging.getLogger("voltmesh")
+
+_RELEASE_TIMEOUT_S = 8.0
+
+
+class Daemon:
+    """Build it inside the event loop. Cancelling `run` releases the device and says `offline`."""
+
+    def __init__(self, config: NodeConfig, pool: LinkPool) -> None:
+        self.config = config
+        self.core = NodeCore(config, boot=secrets.token_hex(6))
+        self.ticker = Ticker(config.period_s)
+        self.decision: Decision | None = None
+        self.device = Driver(
+            config.device,
+            pool,
+            config.period_s,
+            read_only=config.read_only,
+            fallback_ratings=config.limits.as_ratings(),
+        )
+        self.meter = config.meter and Driver(
+            config.meter, pool, config.period_s, meter=True, read_only=True
+        )
+        self.station = Station(config, self._info(), self.core.standing, self.core.subscriptions)
+        self._write_error: str | None = None
+
+    async def run(self) -> None:
+        async with self.station.online():
+            try:
+                while True:
+                    await self.ticker.next()
+                    await self._cycle()
+            finally:
+                await self._let_go()
+
+    async def _cycle(self) -> None:
+        measurement, device_error = await _read(self.device)
+        meter, meter_error = await _read(self.meter) if self.meter else (None, None)
+        station, device = self.station, self.device.info
+        snapshot = Snapshot(
+            time.monotonic(),
+            time.time(),
+            device,
+            measurement,
+            station.collect(),
+            meter,
+            device_error,
+            meter_error,
+            self._write_error,
+            self.ticker.alarms() + station.alarms(),
+        )
+        decision = self.decision = self.core.step(snapshot)
+        if device is not None and device is not station.info.device:
+            known = {"role": device.kind, "device": device, "ratings": device.ratings}
+            station.describe(structs.replace(station.info, **known))
+        # Messages go first: they cannot block, and a slow write would only age them.
+        if decision.peer is not None:
+            station.send(topics.PEER, decision.peer)
+        station.send(topics.TELEMETRY, decision.telemetry)
+        station.report(decision.events)
+        for result in decision.results:
+            verdict = "accepted" if result.ok else "refused"
+            log.info("%s: command %r %s: %r", self.config.node, result.id, verdict, result.reason)
+            station.send(topics.COMMAND_RESULT, result, qos=1)
+        await self._write(decision)
+
+    async def _write(self, decision: Decision) -> None:
+        self._write_error = None
+        try:
+            if decision.action == "abandon":
+                await self.device.abandon()
+            elif decision.action != "hold":
+                await self.device.write(decision.setpoint, reassert=decision.action == "reassert")
+        except DeviceError as error:
+            if decision.action != "abandon":
+                self._write_error = str(error)
+
+    async def _let_go(self) -> None:
+        try:
+            async with asyncio.timeout(_RELEASE_TIMEOUT_S):
+                await self.device.release()
+        except (DeviceError, TimeoutError) as error:
+            cause = str(error) or "no answer"
+            log.warning("%s: could not release the device: %s", self.config.node, cause)
+        finally:
+            self.device.close()
+            if self.meter:
+                self.meter.close()
+
+    def _info(self) -> Info:
+        config = self.config
+        return Info(
+            site=config.site,
+            node=config.node,
+            boot=self.core.boot,
+            role="inverter",
+            law=config.law_choice.kind,
+            neighbours=self.core.neighbours,
+            versions=VERSIONS,
+            period_s=config.period_s,
+            nominal_voltage_v=config.nominal_voltage_v,
+            voltage_band_pu=config.voltage_band_pu,
+            commands=config.commands,
+            read_only=config.read_only,
+        )
+
+
+async def _read(driver: Driver) -> tuple[Measurement | None, str | None]:
+    try:
+        return await driver.read(), None
+    except DeviceError as error:
+        return None, str(error)

@@ -1,0 +1,99 @@
+"""The node half of a law: what it sees, and what it may ask for."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+from msgspec import Struct
+
+from controller.laws.feeder import Feeder
+from controller.limits import Envelope
+from protocols.device import Setpoint
+from protocols.files.typed import Section
+
+if TYPE_CHECKING:
+    from controller.laws.coordination import CoordinatorLaw
+
+S = TypeVar("S", bound=Struct)
+
+
+class Heard(Struct, frozen=True, gc=False):
+    """A sender's newest message, checked against its type. `received_s` is on our own clock."""
+
+    body: Any
+    received_s: float
+
+
+class NodeContext(Struct, frozen=True):
+    name: str
+    period_s: float
+    nominal_voltage_v: float
+    voltage_band_pu: tuple[float, float]
+    seed: int  # for a law that draws random numbers; it must use no other source
+    read_only: bool = False
+
+
+class View(Struct, frozen=True, gc=False):
+    """One cycle as a real node can know it. The readings have passed the plausibility checks."""
+
+    now_s: float  # monotonic, with an arbitrary zero
+    dt_s: float
+    voltage_pu: float  # the mean of the phases
+    phase_voltages_pu: tuple[float, ...]
+    p_w: float  # on a node that is only a meter, P and Q are consumption
+    q_var: float | None
+    envelope: Envelope
+    setpoint: Setpoint  # what the gate last let through, from whichever source
+    in_control: bool  # false in fallback, manual and paused: keep talking, but wind nothing up
+    inbox: Mapping[str, Heard]  # by sender; one that has gone silent is left out
+    limited: tuple[str, ...] = ()
+    soc_pct: float | None = None
+    demand_w: float | None = None  # the site's own load, from its meter
+    demand_var: float | None = None
+
+
+class Proposal(Struct, frozen=True, gc=False):
+    """A `setpoint` of None says that the law cannot steer now, for the given `reason`."""
+
+    setpoint: Setpoint | None
+    message: Any = None  # an instance of the law's `Message`, for its `peer` topic
+    reason: str = ""
+    alarms: Mapping[str, str] | None = None  # name to reason, for as long as each holds
+
+
+class Derived(Struct, frozen=True):
+    """Settings for each node by name, and for the coordinator. A node left out runs `none`."""
+
+    nodes: Mapping[str, Struct]
+    coordinator: Struct | None = None
+
+
+class Law(ABC, Generic[S]):
+    """A law does no I/O and reads no clock, so that it runs the same in every setting."""
+
+    Settings: ClassVar[type[Struct]] = Section  # under `law:` in a node file
+    ScenarioSettings: ClassVar[type[Struct] | None] = None  # in a scenario, where they differ
+    Message: ClassVar[Any] = None  # the type that nodes send
+    Coordinator: ClassVar["type[CoordinatorLaw[Any]] | None"] = None
+
+    def __init__(self, settings: S, context: NodeContext) -> None:
+        self.settings = settings
+        self.context = context
+
+    @abstractmethod
+    def step(self, view: View) -> Proposal:
+        """Called every cycle that has a good measurement, also while not in control."""
+
+    @classmethod
+    def neighbours(cls, settings: S) -> tuple[str, ...]:
+        """The nodes whose messages this one hears. It hears its coordinator without asking."""
+        return ()
+
+    def fallback(self) -> "Law[Any] | None":
+        """The local law for when this one cannot steer. None is the default volt-var curve."""
+        return None
+
+    @classmethod
+    def derive(cls, settings: Any, feeder: Feeder) -> Derived:
+        """Turn a scenario's settings into each node's. A FieldError names the key at fault."""
+        return Derived({node.name: settings for node in feeder.nodes if not node.is_meter})

@@ -1,0 +1,74 @@
+"""A neutral description of a feeder, from which a law derives each node's settings.
+
+It holds what a planner knows before anything runs: topology, ratings and forecasts.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, Protocol
+
+from msgspec import Struct
+
+from controller.limits import Envelope
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+
+class FeederBus(Struct, frozen=True):
+    name: str
+    nominal_voltage_v: float  # line to line; pole to pole on DC
+    load_w: float  # the forecast, less fixed generation
+    load_var: float
+
+
+class FeederLine(Struct, frozen=True):
+    """A line in service. Transformers are not listed; the sensitivities include them."""
+
+    name: str
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+
+
+class FeederNode(Struct, frozen=True):
+    name: str
+    bus: str
+    envelope: Envelope
+    available_w: float = 0.0  # the forecast
+    is_meter: bool = False  # it measures, and controls nothing
+    measures_source: bool = False  # a meter on the feeder's import
+    has_meter: bool = False  # an inverter that also reads its site's demand
+
+
+class Sensitivities(Protocol):
+    """Per unit of voltage for each W or var injected. Axes follow `Feeder.nodes` and `.buses`."""
+
+    @property
+    def r_nodes(self) -> "NDArray[np.float64]": ...  # nodes x nodes
+    @property
+    def x_nodes(self) -> "NDArray[np.float64]": ...
+    @property
+    def r_buses(self) -> "NDArray[np.float64]": ...  # nodes x buses
+    @property
+    def x_buses(self) -> "NDArray[np.float64]": ...
+    @property
+    def r_self(self) -> "NDArray[np.float64]": ...  # each bus to itself
+    @property
+    def x_self(self) -> "NDArray[np.float64]": ...
+
+
+class Feeder(Struct, frozen=True, kw_only=True):
+    current: Literal["ac", "dc"] = "ac"
+    period_s: float
+    voltage_band_pu: tuple[float, float]
+    source_voltage_pu: dict[str, float]  # by bus
+    buses: tuple[FeederBus, ...]
+    lines: tuple[FeederLine, ...]
+    nodes: tuple[FeederNode, ...]
+    sensitivities: Callable[[], Sensitivities]  # computed when first asked for; AC only
+    resolve: Callable[[str], Path]  # finds a file that the law's settings name
+    seed: int = 0
+    epoch_s: float = 0.0  # the coordinator's calendar time at the scenario's start

@@ -1,0 +1,13 @@
+"""No control: the node measures and reports, and leaves the device to itself."""
+
+from controller.laws import RELEASED, Law, Proposal, Section, View
+
+_LEAVE_ALONE = Proposal(RELEASED)
+
+
+class NoControl(Law[Section]):
+    def step(self, view: View) -> Proposal:
+        return _LEAVE_ALONE
+
+
+LAW = NoControl

@@ -1,0 +1,102 @@
+"""The local curves of IEEE 1547-2018, category B: volt-var, and optionally volt-watt."""
+
+from itertools import pairwise
+from typing import Annotated
+
+from msgspec import Meta
+
+from controller.laws import Law, NodeContext, Proposal, Section, Setpoint, View
+from protocols.errors import FieldError
+from protocols.files.document import NonNegative
+
+_Point = tuple[Annotated[float, Meta(ge=0.5, le=1.5)], Annotated[float, Meta(ge=-1, le=1)]]
+Curve = Annotated[tuple[_Point, ...], Meta(min_length=2, max_length=32)]
+
+# The share of the error closed in one cycle. The loop through the grid is stable while
+# share * (1 + loop gain) < 2, and a long period would otherwise take the share to 1.
+_MAX_Q_SHARE = 0.4
+_MAX_P_SHARE = 0.21
+_QUIET = 0.001  # of the rating: an error this small says nothing about oscillation
+
+
+class VoltVarSettings(Section, frozen=True):
+    # Voltage in per unit, against Q as a fraction of the rated apparent power.
+    curve: Curve = ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44))
+    response_s: NonNegative = 5.0  # to 90%
+    volt_watt: bool = False
+    # Voltage in per unit, against the P limit as a fraction of the rated active power.
+    volt_watt_curve: Curve = ((1.06, 1.0), (1.10, 0.0))
+    volt_watt_response_s: NonNegative = 10.0
+
+    def __post_init__(self) -> None:
+        for key in ("curve", "volt_watt_curve"):
+            for index, (left, right) in enumerate(pairwise(getattr(self, key)), start=1):
+                if right[0] <= left[0]:
+                    raise FieldError("voltages must rise from point to point", key, index)
+                if right[1] > left[1]:
+                    message = "a curve that rises with the voltage runs away; check the signs"
+                    raise FieldError(message, key, index)
+
+
+def interpolate(curve: Curve, voltage_pu: float) -> float:
+    left_pu, left = curve[0]
+    if voltage_pu <= left_pu:
+        return left
+    for right_pu, right in curve:
+        if voltage_pu <= right_pu:
+            return left + (right - left) * (voltage_pu - left_pu) / (right_pu - left_pu)
+        left_pu, left = right_pu, right
+    return left
+
+
+class Response:
+    """A first-order approach to a curve, which slows itself where the grid makes it overshoot."""
+
+    def __init__(self, response_s: float, max_share: float) -> None:
+        self._response_s = response_s
+        self._max_share = max_share
+        self._damping = 1.0
+        self._error = 0.0
+
+    def toward(self, target: float, present: float, rating: float, dt_s: float) -> float:
+        error = target - present
+        if abs(error) > _QUIET * rating:
+            if error * self._error < 0:
+                self._damping = max(0.7 * self._damping, 0.05)
+            elif self._damping < 1:
+                self._damping = min(1.02 * self._damping, 1.0)
+            self._error = error
+        share = 1 - 0.1 ** (dt_s / self._response_s) if self._response_s else 1.0
+        return present + self._damping * min(share, self._max_share) * error
+
+
+class VoltVar(Law[VoltVarSettings]):
+    """Each step starts from the setpoint in force, so taking over from any source is bumpless."""
+
+    Settings = VoltVarSettings
+
+    def __init__(self, settings: VoltVarSettings, context: NodeContext) -> None:
+        super().__init__(settings, context)
+        self._q = Response(settings.response_s, _MAX_Q_SHARE)
+        self._p = Response(settings.volt_watt_response_s, _MAX_P_SHARE)
+
+    def step(self, view: View) -> Proposal:
+        rating_va = view.envelope.rating_va
+        target_var = rating_va * interpolate(self.settings.curve, view.voltage_pu)
+        held_var = view.setpoint.q_var
+        present_var = (view.q_var or 0.0) if held_var is None else held_var
+        q_var = self._q.toward(target_var, present_var, rating_va, view.dt_s)
+        p_limit_w = self._p_limit_w(view) if self.settings.volt_watt else None
+        return Proposal(Setpoint(p_limit_w, None, q_var))
+
+    def _p_limit_w(self, view: View) -> float | None:
+        p_max_w, held_w = view.envelope.p_max_w, view.setpoint.p_limit_w
+        target_w = p_max_w * interpolate(self.settings.volt_watt_curve, view.voltage_pu)
+        is_binding = held_w is not None and held_w < min(view.p_w + 0.05 * p_max_w, 0.99 * p_max_w)
+        if target_w >= p_max_w and not is_binding:
+            return None
+        present_w = max(view.p_w, target_w) if held_w is None else held_w
+        return self._p.toward(target_w, present_w, p_max_w, view.dt_s)
+
+
+LAW = VoltVar

@@ -1,0 +1,72 @@
+"""What a node may ask of its device: the nameplate, tightened by the node file."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct, structs
+
+from protocols.device import Control, DeviceInfo, Ratings
+from protocols.files.document import NonNegative, Positive
+from protocols.files.typed import Section
+
+
+class Limits(Section, frozen=True):
+    """A power given here tightens the device's own rating, or stands in where it has none."""
+
+    rating_kva: Positive | None = None
+    p_max_kw: NonNegative | None = None
+    charge_max_kw: NonNegative | None = None
+    q_max_kvar: NonNegative | None = None  # both directions
+    q_absorb_max_kvar: NonNegative | None = None  # where absorbing is the tighter one
+    ramp_pct_per_s: Positive = 25.0  # of the rating, for P and for Q
+    voltage_ramp_pct_per_s: Positive = 2.0  # of nominal, for a voltage setpoint
+    voltage_min_pu: Annotated[float, Meta(ge=0.7, lt=1)] = 0.88
+    voltage_max_pu: Annotated[float, Meta(gt=1, le=1.3)] = 1.10
+
+    def as_ratings(self) -> Ratings:
+        absorb_kvar = _tightest(self.q_max_kvar, self.q_absorb_max_kvar)
+        kilos = (self.rating_kva, self.p_max_kw, self.q_max_kvar, absorb_kvar, self.charge_max_kw)
+        return Ratings(*(None if kilo is None else 1e3 * kilo for kilo in kilos))
+
+
+class Envelope(Struct, frozen=True, gc=False):
+    """The allowed setpoints: a box, cut by the rating circle. A meter's is a point."""
+
+    rating_va: float = 0.0
+    p_min_w: float = 0.0  # negative for a battery
+    p_max_w: float = 0.0
+    q_min_var: float = 0.0
+    q_max_var: float = 0.0
+    controls: tuple[Control, ...] = ()
+    capacity_wh: float | None = None
+
+    def scaled(self, factor: float) -> "Envelope":
+        powers = ("rating_va", "p_min_w", "p_max_w", "q_min_var", "q_max_var", "capacity_wh")
+        known = {name: getattr(self, name) for name in powers if getattr(self, name) is not None}
+        return structs.replace(self, **{name: factor * value for name, value in known.items()})
+
+
+def envelope_of(device: DeviceInfo, limits: Limits) -> Envelope:
+    """With no rating from either side there is no safe setpoint, and so no control."""
+    own, given = device.ratings, limits.as_ratings()
+    nameplate_va = own.rating_va or own.p_max_w
+    rating_va = _tightest(nameplate_va or None, given.rating_va) or given.p_max_w
+    if not rating_va or not device.controls:
+        return Envelope(rating_va=rating_va or 0.0)
+
+    def within_rating(own_value: float | None, given_value: float | None) -> float:
+        return _tightest(own_value, given_value, rating_va) or 0.0
+
+    can_charge = "p_set" in device.controls and _tightest(own.charge_max_w, given.charge_max_w)
+    return Envelope(
+        rating_va=rating_va,
+        p_min_w=-within_rating(own.charge_max_w, given.charge_max_w) if can_charge else 0.0,
+        p_max_w=within_rating(own.p_max_w, given.p_max_w),
+        q_min_var=-within_rating(own.q_absorb_max_var, given.q_absorb_max_var),
+        q_max_var=within_rating(own.q_inject_max_var, given.q_inject_max_var),
+        controls=device.controls,
+        capacity_wh=own.capacity_wh,
+    )
+
+
+def _tightest(*bounds: float | None) -> float | None:
+    return min((bound for bound in bounds if bound is not None), default=None)

@@ -1,0 +1,42 @@
+"""Whether a measurement can be believed."""
+
+from msgspec import structs
+
+from protocols.device import DeviceInfo, Measurement
+
+PLAUSIBLE_PU = (0.7, 1.3)  # well inside a factor of the square root of three
+_PLAUSIBLE_HZ = (40.0, 70.0)
+_MAX_OVERLOAD = 1.5
+_MAX_POWER_W = 1e12
+_ABSENT_PU = 0.05
+
+
+def without_absent_phases(measured: Measurement, nominal_voltage_v: float) -> Measurement:
+    """Single-phase devices often report 0 V for the phases that they do not have."""
+    volts, floor_v = measured.phase_voltages_v, _ABSENT_PU * nominal_voltage_v
+    if len(volts) > 1 and min(volts) < floor_v <= max(volts):
+        live = tuple(phase_v for phase_v in volts if not 0 <= phase_v < floor_v)
+        return structs.replace(measured, phase_voltages_v=live)
+    return measured
+
+
+def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float) -> str | None:
+    """Why control must not rest on this measurement. NaN fails every comparison here."""
+    p_w, q_var, frequency_hz = measured.p_w, measured.q_var, measured.frequency_hz
+    if measured.tripped:
+        return "the device has tripped or reports a fault"
+    if not measured.phase_voltages_v or p_w is None or (q_var is None and "q" in device.controls):
+        return "the device gives no reading of voltage, P or Q"
+    for phase_v in measured.phase_voltages_v:
+        if not PLAUSIBLE_PU[0] <= phase_v / nominal_voltage_v <= PLAUSIBLE_PU[1]:
+            return (
+                f"the measured {phase_v:.0f} V does not fit nominal_voltage_v: "
+                f"{nominal_voltage_v:g}, which must be the line-to-neutral voltage"
+            )
+    rating_va = device.ratings.rating_va or device.ratings.p_max_w
+    most_va = _MAX_OVERLOAD * rating_va if rating_va else _MAX_POWER_W
+    if not (abs(p_w) <= most_va and abs(q_var or 0.0) <= most_va):
+        return "the measured power is implausible for the rating; check the profile's scales"
+    if frequency_hz is not None and not _PLAUSIBLE_HZ[0] <= frequency_hz <= _PLAUSIBLE_HZ[1]:
+        return f"the measured frequency of {frequency_hz:.1f} Hz is implausible"
+    return None

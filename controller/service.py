@@ -1,0 +1,123 @@
+"""Running as a system service: signals, logs that never block, and systemd's watchdog."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import queue
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+from controller.ticker import Ticker
+
+_MAX_QUEUED_LINES = 1000
+_SYSLOG_LEVELS = {logging.INFO: 6, logging.WARNING: 4}
+_STALL_S = 30.0  # longer than any cycle that is merely waiting out its timeouts
+
+
+class Cyclic(Protocol):
+    ticker: Ticker
+
+    async def run(self) -> None: ...
+
+
+def is_turning(ticker: Ticker, now_s: float) -> bool:
+    return ticker.began_s is not None and now_s - ticker.began_s < 2 * ticker.period_s + _STALL_S
+
+
+async def serve(daemons: Sequence[Cyclic]) -> None:
+    """Run until SIGTERM or SIGINT. If one daemon dies, all let go and the error is raised."""
+    stop = asyncio.Event()
+    with stopping_on_signals(stop.set):
+        tasks = [asyncio.create_task(daemon.run()) for daemon in daemons]
+        tasks.append(asyncio.create_task(_feed_watchdog([daemon.ticker for daemon in daemons])))
+        for task in tasks:
+            task.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+        _notify("STOPPING=1")
+        for task in tasks:
+            task.cancel()
+        for outcome in await asyncio.gather(*tasks, return_exceptions=True):
+            if isinstance(outcome, Exception):
+                raise outcome
+
+
+@contextlib.contextmanager
+def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
+    """A closed terminal counts too, unless the process was started to outlive it."""
+    loop = asyncio.get_running_loop()
+    numbers = [signal.SIGTERM, signal.SIGINT]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    for number in numbers:
+        loop.add_signal_handler(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            loop.remove_signal_handler(number)
+
+
+async def _feed_watchdog(tickers: Sequence[Ticker]) -> None:
+    """Ready means that the cycles turn. A device or broker that is away is no reason to wait."""
+    interval_s = int(os.environ.get("WATCHDOG_USEC", 0)) / 4e6 or 3600.0
+    await asyncio.sleep(0)
+    _notify("READY=1")
+    while True:
+        now_s = asyncio.get_running_loop().time()
+        if all(is_turning(ticker, now_s) for ticker in tickers):
+            _notify("WATCHDOG=1")
+        await asyncio.sleep(interval_s)
+
+
+def _notify(state: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock, contextlib.suppress(OSError):
+            sock.setblocking(False)
+            sock.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+class _QueuedLines(logging.Handler):
+    """A thread does the writing. When nobody reads the log, lines are lost and control goes on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: queue.Queue[str | None] = queue.Queue(_MAX_QUEUED_LINES)
+        self._to_journal = "JOURNAL_STREAM" in os.environ
+        # journald adds the time itself, and reads the level from a prefix.
+        self.setFormatter(
+            None if self._to_journal else logging.Formatter("%(asctime)s %(message)s")
+        )
+        self._writer = threading.Thread(target=self._write, name="log", daemon=True)
+        self._writer.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"<{_SYSLOG_LEVELS.get(record.levelno, 3)}>" if self._to_journal else ""
+        with contextlib.suppress(queue.Full):
+            self._lines.put_nowait(f"{prefix}{self.format(record)}\n")
+
+    def finish(self) -> None:
+        with contextlib.suppress(queue.Full):
+            self._lines.put_nowait(None)
+        self._writer.join(timeout=1.0)
+
+    def _write(self) -> None:
+        while (line := self._lines.get()) is not None:
+            with contextlib.suppress(OSError):
+                os.write(sys.stderr.fileno(), line.encode(errors="replace"))
+
+
+@contextlib.contextmanager
+def service_log() -> Iterator[None]:
+    handler = _QueuedLines()
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    # It logs every failed request. The node logs the change, once, with the cause.
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        handler.finish()

@@ -1,0 +1,146 @@
+"""A node's or coordinator's presence on the broker: status, info, events and the mailbox."""
+
+import asyncio
+import contextlib
+import logging
+import platform
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
+
+import msgspec
+
+from controller import VERSION
+from controller.alarms import Standing
+from controller.config import StationConfig
+from controller.peers import MAX_PAYLOAD_BYTES, MAX_SENDERS
+from protocols.mqtt import topics
+from protocols.mqtt.link import MqttLink
+from protocols.mqtt.messages import Delivery, Event, Info
+
+log = logging.getLogger("voltmesh")
+
+VERSIONS = {"voltmesh": VERSION, "python": platform.python_version()}
+_KEPT_FOR_EACH_TOPIC = 32  # so that a flood on one topic cannot push out another
+_TWIN_CHECK_S = 30.0
+_encode = msgspec.json.Encoder().encode
+
+
+class Station:
+    """Without `mqtt` in the file it only logs.
+
+    The client id holds the boot id, so two daemons with one name do not evict each other in
+    turn. They find each other on the `info` topic instead, and both raise an alarm.
+    """
+
+    def __init__(
+        self, config: StationConfig, info: Info, standing: Standing, subscriptions: Sequence[str]
+    ) -> None:
+        self.info = info
+        self.overflows = 0
+        self._standing = standing
+        self._prefix = topics.topic(config.site, info.node, "")
+        self._status, self._info_topic = self._prefix + topics.STATUS, self._prefix + topics.INFO
+        self._mail: dict[str, deque[Delivery]] = {}
+        self._twin_heard_s: float | None = None
+        self._announced_s = 0.0
+        self._leaving = False
+        self.link = config.mqtt and MqttLink(
+            config.mqtt,
+            f"{config.site}.{info.node}.{info.boot}",
+            (*subscriptions, self._status, self._info_topic),
+            self._receive,
+            self._greet,
+            will=(self._status, topics.OFFLINE),
+            never_retained=self._prefix + topics.COMMAND,
+        )
+
+    @contextlib.asynccontextmanager
+    async def online(self) -> AsyncIterator[None]:
+        if self.link is None:
+            yield
+            return
+        connection = asyncio.create_task(self.link.run())
+        try:
+            yield
+        finally:
+            self._leaving = True
+            self.link.publish(self._status, topics.OFFLINE, retain=True, qos=1)
+            await self.link.disconnect()
+            connection.cancel()
+            await asyncio.wait([connection])
+
+    def collect(self) -> tuple[Delivery, ...]:
+        mail, self._mail = self._mail, {}
+        return tuple([delivery for queue in mail.values() for delivery in queue])
+
+    def alarms(self) -> tuple[tuple[str, str], ...]:
+        if self._twin_heard_s is None:
+            return ()
+        now_s = time.monotonic()
+        if now_s - self._announced_s > _TWIN_CHECK_S:
+            self._announce()  # twins keep each other informed for as long as both live
+        if now_s - self._twin_heard_s > 2.5 * _TWIN_CHECK_S:
+            self._twin_heard_s = None
+        reason = f"another daemon also runs as '{self.info.node}'; give each a name of its own"
+        return (("duplicate-name", reason),)
+
+    def send(self, leaf: str, message: Any, qos: int = 0) -> None:
+        """`message` is a struct, or a payload that is encoded already."""
+        if self.link is not None:
+            payload = message if isinstance(message, bytes) else _encode(message)
+            self.link.publish(self._prefix + leaf, payload, qos=qos)
+
+    def report(self, events: Sequence[Event]) -> None:
+        for event in events:
+            is_bad = event.kind == "alarm" or event.name in ("fallback", "no-device")
+            reason = " ".join(event.reason.split())  # a device's text must not forge a log line
+            level = logging.WARNING if is_bad else logging.INFO
+            log.log(level, "%s: %s %s: %s", self.info.node, event.kind, event.name, reason)
+            self.send(topics.EVENT, event, qos=1)
+
+    def describe(self, info: Info) -> None:
+        self.info = info
+        self._announce()
+
+    def _announce(self) -> None:
+        if self.link is not None and not self._leaving:
+            self._announced_s = time.monotonic()
+            self.link.publish(self._info_topic, _encode(self.info), retain=True, qos=1)
+            self.link.publish(self._status, topics.ONLINE, retain=True, qos=1)
+
+    def _greet(self) -> None:
+        self._announce()
+        for event in self._standing.restate(time.time()):
+            self.send(topics.EVENT, event, qos=1)
+
+    def _receive(self, delivery: Delivery) -> None:
+        if delivery.topic in (self._status, self._info_topic):
+            if not delivery.retained:
+                self._hear_own_name(delivery)
+            return
+        if len(delivery.payload) > MAX_PAYLOAD_BYTES:  # keep just enough to be refused for it
+            delivery = Delivery(delivery.topic, delivery.payload[: MAX_PAYLOAD_BYTES + 1])
+        queue = self._mail.get(delivery.topic)
+        if queue is None:
+            queue = deque(maxlen=_KEPT_FOR_EACH_TOPIC if len(self._mail) < MAX_SENDERS else 0)
+            if queue.maxlen:
+                self._mail[delivery.topic] = queue
+        self.overflows += len(queue) == queue.maxlen
+        queue.append(delivery)
+
+    def _hear_own_name(self, delivery: Delivery) -> None:
+        if delivery.topic == self._status:
+            if delivery.payload == topics.OFFLINE:  # a twin has left, or an old will fired late
+                self._twin_heard_s = None
+                self._announce()
+            return
+        try:
+            boot = msgspec.json.decode(delivery.payload, type=Info).boot
+        except (ValueError, RecursionError):
+            return
+        if boot != self.info.boot:
+            is_news, self._twin_heard_s = self._twin_heard_s is None, time.monotonic()
+            if is_news:
+                self._announce()
