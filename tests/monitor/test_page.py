@@ -47,7 +47,7 @@ async def test_a_site_from_healthy_to_unseen(mosquitto, feed, start_monitor, pag
     await expect(page.locator("#events")).to_contain_text(f"pv2 → fallback {MARKUP}")
     await tile(page, "pv2").click()
     await expect(page.locator("#detail-facts")).to_contain_text(MARKUP)
-    await expect(page.locator("#detail-notes")).to_contain_text(f"for want of messages. {MARKUP}")
+    await expect(page.locator("#detail-notes")).to_contain_text(f"for want of messages {MARKUP}")
     assert await charted(page, "node-q-chart", "set") == -700
     assert await page.locator("img[onerror]").count() == 0
     await page.keyboard.press("Escape")

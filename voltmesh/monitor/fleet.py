@@ -106,7 +106,7 @@ class Fleet:
         for site, node in self.all_nodes():
             node.sample(now_s)
             if node.state(now_s) == "silent" and not node.reported_lost:
-                self._note_contact(site, node, "silent", "its telemetry is overdue", now_s)
+                self._note_contact(site, node, "silent", "telemetry is overdue", now_s)
         for site in self.sites.values():
             site.history.append(now_s, site.totals(now_s))
 
@@ -116,7 +116,7 @@ class Fleet:
                 node.expected_s = now_s
                 node.reasons.clear()
             elif node.online and not message and node.heard_s is not None:
-                self._note_contact(site, node, "offline", "it stopped or lost the broker", now_s)
+                self._note_contact(site, node, "offline", "stopped, or lost the broker", now_s)
             node.online = message
         elif isinstance(message, Info):
             node.info = message
@@ -128,7 +128,7 @@ class Fleet:
         else:
             node.hear(message, now_s)
             if node.reported_lost:
-                self._note_contact(site, node, "back", "it reports again", now_s)
+                self._note_contact(site, node, "back", "reporting again", now_s)
 
     def _note_contact(self, site: Site, node: Node, name: str, reason: str, now_s: float) -> None:
         entry = Entry(next(self._entry_ids), now_s, node.name, "contact", name, reason)

@@ -56,7 +56,7 @@ function bandShapes(band) {
   const across = { xref: "paper", x0: 0, x1: 1, layer: "below" };
   return [
     { ...across, type: "rect", y0: band[0], y1: band[1], fillcolor: colour("band"), line: { width: 0 } },
-    ...band.map((y) => ({ ...across, type: "line", layer: "between", y0: y, y1: y, line: { color: colour("good"), width: 1 } })),
+    ...band.map((y) => ({ ...across, type: "line", layer: "above", y0: y, y1: y, line: { color: colour("good"), width: 1 } })),
   ];
 }
 

@@ -6,14 +6,13 @@ import { BAND_MARKS, count, fixed, isCurtailing, isLive, notes, standing, tint, 
 
 const COORDINATOR = "coordinator";
 const MOST_LINKS = 3000;
-const MOST_HEIGHT_PX = 440;
 const COORDINATOR_PX = 40;
-// The first size at which all nodes fit is used. A cell is a tile and the gap around it.
+// The first size at which all nodes fit is used, in pixels. A cell is a tile and the gap around it.
 const SIZES = [
-  { name: "roomy", cellWidth: 106, cellHeight: 90, gap: 26 },
-  { name: "compact", cellWidth: 74, cellHeight: 58, gap: 14 },
-  { name: "dense", cellWidth: 40, cellHeight: 40, gap: 14 },
-  { name: "dense", cellWidth: 27, cellHeight: 27, gap: 10 },
+  { name: "roomy", cellWidth: 106, cellHeight: 90, gap: 26, mostHeight: 450 },
+  { name: "compact", cellWidth: 74, cellHeight: 58, gap: 14, mostHeight: 640 },
+  { name: "dense", cellWidth: 40, cellHeight: 40, gap: 14, mostHeight: 480 },
+  { name: "dense", cellWidth: 27, cellHeight: 27, gap: 10, mostHeight: Infinity },
 ];
 
 let drawn = { key: "", tiles: new Map(), wires: [] };
@@ -58,8 +57,8 @@ function linksOf(members) {
 function chooseGrid(nodeCount, hasLinks, width) {
   const cellCount = Math.max(1, hasLinks && nodeCount > 4 ? Math.ceil(1.25 * nodeCount) : nodeCount);
   const mostColumns = (size) => Math.max(1, Math.floor(width / size.cellWidth));
-  const fits = (size) => Math.ceil(cellCount / mostColumns(size)) * size.cellHeight <= MOST_HEIGHT_PX;
-  const size = SIZES.find(fits) ?? SIZES.at(-1);
+  const fits = (size) => Math.ceil(cellCount / mostColumns(size)) * size.cellHeight <= size.mostHeight;
+  const size = SIZES.find(fits);
   const rows = Math.ceil(cellCount / mostColumns(size));
   const columns = Math.min(mostColumns(size), Math.ceil(cellCount / rows));
   return { ...size, columns, rows, cellWidth: Math.min(width / columns, 1.35 * size.cellWidth) };
@@ -74,7 +73,7 @@ function draw(siteName, members, links, uplinks, width) {
     (column - firstColumn + 0.5) * cellWidth,
     (row - firstRow + 0.5) * cellHeight + top,
   ]);
-  const right = Math.max(2 * 90, ...centres.map(([x]) => x + cellWidth / 2));
+  const right = Math.max(uplinks ? 5 * COORDINATOR_PX : 0, ...centres.map(([x]) => x + cellWidth / 2));
   const bottom = Math.max(top, ...centres.map(([, y]) => y + cellHeight / 2));
   const [tileWidth, tileHeight] = [cellWidth - 1.3 * gap, cellHeight - gap];
 

@@ -5,12 +5,12 @@ import { element, nodeLink } from "./dom.js";
 const NOTHING = "–";
 export const BAND_MARKS = { above: "▲", below: "▼" };
 export const MODE_MEANINGS = {
-  active: "The configured law is in control.",
-  fallback: "On its local curve, for want of messages.",
-  manual: "Holding an operator's setpoint.",
-  paused: "Paused by an operator.",
-  asleep: "The inverter is off for the night.",
-  "no-device": "The daemon runs, but its device does not answer.",
+  active: "The configured law is in control",
+  fallback: "On its local curve, for want of messages",
+  manual: "Holding an operator's setpoint",
+  paused: "Paused by an operator",
+  asleep: "The inverter is off for the night",
+  "no-device": "The daemon runs, but its device does not answer",
 };
 const TONES = {
   active: "good", fallback: "warn", manual: "warn", paused: "warn",
