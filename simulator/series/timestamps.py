@@ -1,0 +1,87 @@
+"""One cell's date and time, in the spellings that exports use. Nothing ambiguous is guessed."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from typing import Literal
+
+from dateutil import parser
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"|(?= ?[ap]\.?m\b))\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[a-z]{1,4})?\s*"
+    r"(?:(?P<sign>[-+])(?P<zone_h>\d{1,2}):?(?P<zone_min>\d\d)?)?$"
+)
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+
+
+def clock_s(text: str) -> float | None:
+    """Seconds since midnight, if `text` is a time of day and nothing else."""
+    match = _CLOCK.match(text.lower())
+    return _seconds(match) if match and not (match["zone"] or match["sign"]) else None
+
+
+def possible_orders(text: str) -> tuple[DateOrder, ...]:
+    """Dates with points are day first everywhere; with slashes or dashes they go either way."""
+    match = _NUMERIC_DATE.match(text)
+    if match is None or len(match[1]) == 4:
+        return ("ymd",)
+    return ("dmy",) if match[2] == "." else ("dmy", "mdy")
+
+
+def parse_timestamp(text: str, order: DateOrder) -> datetime:
+    """Raises ValueError unless `text` is a whole date, with or without a time and a zone."""
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    if len(text) > 80:
+        raise ValueError(text)
+    text = " ".join(text.lower().split())
+    clock = _CLOCK.search(text)
+    if clock is None:
+        return _date(text, order)
+    day = _date(re.sub(r"(?<=\d)t$|[ ,_]+(at )?$", "", text[: clock.start()]), order)
+    return (day + timedelta(seconds=_seconds(clock))).replace(tzinfo=_zone(clock))
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hour, minute = int(clock["hour"]), int(clock["minute"] or 0)
+    second = float((clock["second"] or "0").replace(",", "."))
+    if hour > (12 if clock["half"] else 24) or minute > 59 or second >= 61:
+        raise ValueError(clock[0])
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    return hour * 3600 + minute * 60 + second
+
+
+def _zone(clock: re.Match[str]) -> tzinfo | None:
+    if clock["sign"]:
+        offset = timedelta(hours=int(clock["zone_h"]), minutes=int(clock["zone_min"] or 0))
+        return timezone(-offset if clock["sign"] == "-" else offset)
+    if clock["zone"] is None:
+        return None
+    if clock["zone"] not in _ZONE_HOURS:
+        raise ValueError(clock["zone"])
+    hours = _ZONE_HOURS[clock["zone"]]
+    return timezone(timedelta(hours=hours)) if hours else UTC
+
+
+@lru_cache(maxsize=8)
+def _date(text: str, order: DateOrder) -> datetime:
+    if match := _NUMERIC_DATE.fullmatch(text):
+        fields = "ymd" if len(match[1]) == 4 else order
+        part = dict(zip(fields, map(int, match.group(1, 3, 4)), strict=True))
+        return datetime(part["y"] + (2000 if part["y"] < 100 else 0), part["m"], part["d"])
+    if not re.search("[a-z]{3}", text) or ":" in text:
+        raise ValueError(text)
+    # The parser fills in what is missing from a default; two defaults show whether it did.
+    one, other = (
+        parser.parse(text, default=default, dayfirst=order != "mdy", ignoretz=True)
+        for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+    )
+    if one != other:
+        raise ValueError(text)
+    return one
