@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
-from power_grid_model import CalculationMethod, ComponentType
+from power_grid_model import CalculationMethod, ComponentType, DatasetType, initialize_array
 from power_grid_model.errors import PowerGridError
 
 from protocols.errors import InputError, VoltmeshError, suggest
@@ -70,7 +70,8 @@ class AcFlow:
         self._generation = np.array([(g.p_w, g.q_var) for g in grid.generators], dtype=float).T
         self._power = np.zeros((2, len(slots)))  # P and Q into the grid
         self._injector = ComponentType.sym_gen if self.balanced else ComponentType.asym_gen
-        self._outputs: Any = {_NODE: ["u_pu"], _SOURCE: ["p", "q"]}
+        # Whole rows, in and out, cost the solver's wrapper half the time of chosen columns.
+        self._rows = initialize_array(DatasetType.update, self._injector, len(slots))
         self._build()
 
     def _build(self) -> None:
@@ -156,15 +157,17 @@ class AcFlow:
         self._model.update(update_data=update)
         self._source_voltage_pu = voltage_pu
 
-    def _update(self, power: Floats) -> Any:
+    def _update(self, power: Floats, rows: Any) -> Any:
         if not self.balanced:
             power = power[..., None] * self._shares
-        return {self._injector: {"p_specified": power[0], "q_specified": power[1]}}
+        rows["p_specified"], rows["q_specified"] = power[0], power[1]
+        return {self._injector: rows}
 
-    def _calculate(self, batch: Any = None, methods: Sequence[Any] = _METHODS) -> Any:
+    def _calculate(self, batch: Any = None) -> Any:
         if batch is None and self._power.size:
-            self._model.update(update_data=self._update(self._power))
-        for method, tolerance_pu, iterations in methods:
+            self._model.update(update_data=self._update(self._power, self._rows))
+        outputs: Any = [_NODE, _SOURCE] if batch is None else {_NODE: ["u_pu"]}
+        for method, tolerance_pu, iterations in _METHODS:
             try:
                 return self._model.calculate_power_flow(
                     symmetric=self.balanced,
@@ -172,7 +175,7 @@ class AcFlow:
                     max_iterations=iterations,
                     calculation_method=method,
                     update_data=batch,
-                    output_component_types=self._outputs,
+                    output_component_types=outputs,
                 )
             except PowerGridError:
                 continue
@@ -193,7 +196,7 @@ class AcFlow:
         step = max(1e-4 * np.abs(self._power).max(), 1.0)
         power = np.repeat(self._power[:, None, :], len(slots) + 1, axis=1)
         power[reactive.astype(np.intp), np.arange(len(slots)), slots] += step
-        voltages: Floats = self._calculate(self._update(power))[_NODE]["u_pu"]
+        voltages: Floats = self._calculate(self._update(power, {}))[_NODE]["u_pu"]
         voltages = voltages.reshape(len(slots) + 1, len(self.grid.buses), -1)
         slopes: Floats = (voltages[:-1] - voltages[-1]) / step
         return slopes
@@ -228,7 +231,7 @@ class AcFlow:
         ]
 
     def _result(self, output: Any) -> FlowResult:
-        voltages: Floats = output[_NODE]["u_pu"]
+        voltages: Floats = output[_NODE]["u_pu"].copy()
         own = voltages[self._slot_buses[self._own]].tolist()
         if self.balanced:
             terminals: list[tuple[float, ...]] = list(zip(own))
@@ -236,7 +239,7 @@ class AcFlow:
             terminals = [tuple(v[part]) for v, part in zip(own, self._terminals, strict=True)]
         if self._dead.size:
             voltages[self._dead] = np.nan
-        source_p_w = float(output[_SOURCE]["p"].sum())
+        source_p_w = sum(output[_SOURCE]["p"].ravel().tolist())
         return FlowResult(
             bus_voltage_pu=voltages if self.balanced else voltages.mean(axis=1),
             phase_voltages_pu=None if self.balanced else voltages,
@@ -245,5 +248,5 @@ class AcFlow:
             voltage_max_pu=float(np.fmax.reduce(voltages, axis=None)),
             loss_w=source_p_w + float(self._power[0].dot(self._supplied)),
             source_p_w=source_p_w,
-            source_q_var=float(output[_SOURCE]["q"].sum()),
+            source_q_var=sum(output[_SOURCE]["q"].ravel().tolist()),
         )
