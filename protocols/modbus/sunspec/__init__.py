@@ -1,0 +1,1 @@
+"""SunSpec: the model tables, the chain on a device, and what its points mean."""

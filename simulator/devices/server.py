@@ -1,0 +1,235 @@
+"""Serve units over Modbus TCP, RTU over TCP or a serial line, with the faults of the wire.
+
+The frames and messages are pymodbus's. Its server is not used: that cannot refuse a connection or
+hold a reply back, and it answers requests side by side, which no real device does.
+"""
+
+import asyncio
+import time
+from typing import Literal, cast
+
+from pymodbus.exceptions import ModbusException
+from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
+from pymodbus.pdu import register_message as messages
+
+from protocols.address import join_host_port
+from protocols.device import DeviceError
+from protocols.errors import VoltmeshError
+from protocols.modbus.link import READ_FUNCTIONS, open_serial
+from protocols.modbus.url import parse_url
+from simulator.devices.unit import (
+    DEVICE_FAILURE,
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    RequestError,
+    Unit,
+    is_nth,
+)
+
+__all__ = ["DeviceServer", "SerialServer", "Unit"]
+
+Framing = Literal["tcp", "rtu"]
+_NO_SUCH_UNIT = 11
+_MAX_BUFFER_BYTES = 4096
+_MAX_QUEUED_BYTES = 65_536
+
+
+class _Bus:
+    """The units behind one port. Faults of the connection are those of the first unit."""
+
+    def __init__(self, units: list[Unit], framing: Framing) -> None:
+        self.units = {unit.unit: unit for unit in units}
+        self.host_unit = units[0]
+        self.framing = framing
+        self.sessions: set[_Session] = set()
+        self.requests = 0
+        self.connections = 0
+        self.active_at = -float("inf")
+        self._written_at: dict[int, float] = {}
+
+    def is_dark(self) -> bool:
+        try:
+            unit = self.host_unit
+            return unit.faults.offline_at_night and unit.machine.measure().asleep
+        except DeviceError:
+            return False
+
+    def is_too_soon(self) -> bool:
+        return time.monotonic() - self.active_at < self.host_unit.faults.min_request_gap_s
+
+    def answer(self, unit: Unit, request: ModbusPDU) -> ModbusPDU:
+        try:
+            if request.function_code in READ_FUNCTIONS:
+                return self._read(unit, request)
+            return self._write(unit, request)
+        except RequestError as error:
+            return ExceptionResponse(request.function_code, error.code)
+        except DeviceError:
+            return ExceptionResponse(request.function_code, DEVICE_FAILURE)
+
+    def _read(self, unit: Unit, request: ModbusPDU) -> ModbusPDU:
+        if not 1 <= request.count <= 125:
+            raise RequestError(ILLEGAL_VALUE)
+        written_at = self._written_at.get(unit.unit, -float("inf"))
+        if time.monotonic() - written_at < unit.faults.busy_after_write_s:
+            raise RequestError(DEVICE_FAILURE)
+        if request.function_code == 3:
+            words = unit.read("holding", request.address, request.count)
+            return messages.ReadHoldingRegistersResponse(registers=words)
+        words = unit.read("input", request.address, request.count)
+        return messages.ReadInputRegistersResponse(registers=words)
+
+    def _write(self, unit: Unit, request: ModbusPDU) -> ModbusPDU:
+        if request.function_code not in (6, 16):
+            raise RequestError(ILLEGAL_FUNCTION)
+        address, words, multiple = request.address, request.registers, request.function_code == 16
+        if not 1 <= len(words) <= 123 or (multiple and request.count != len(words)):
+            raise RequestError(ILLEGAL_VALUE)
+        if multiple and len(words) == 1 and unit.faults.refuses_one_word_fc16:
+            raise RequestError(ILLEGAL_ADDRESS)
+        unit.write(address, list(words))
+        self._written_at[unit.unit] = time.monotonic()
+        if multiple:
+            return messages.WriteMultipleRegistersResponse(address=address, count=len(words))
+        return messages.WriteSingleRegisterResponse(address=address, registers=words)
+
+    def drop_sessions(self) -> None:
+        for session in list(self.sessions):
+            session.close()
+
+
+class _Session(asyncio.Protocol):
+    def __init__(self, bus: _Bus) -> None:
+        self._bus = bus
+        self._framer = (FramerSocket if bus.framing == "tcp" else FramerRTU)(DecodePDU(True))
+        self._transport: asyncio.Transport | None = None
+        self._buffer = b""
+        self._opened_at = time.monotonic()
+        self._unsent = b""  # replies leave in order, so a late one holds back the rest
+        self._stall: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        bus = self._bus
+        self._transport = cast(asyncio.Transport, transport)
+        bus.connections += 1
+        taken = bus.host_unit.faults.single_connection and bus.sessions
+        if taken or bus.is_dark() or bus.is_too_soon():
+            self.close()
+        else:
+            bus.sessions.add(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._bus.sessions.discard(self)
+        self._transport = None
+        if self._stall is not None:
+            self._stall.cancel()
+
+    def pause_writing(self) -> None:
+        self.close()  # a client that sends and never reads
+
+    def close(self) -> None:
+        if self._transport is not None:
+            self._transport.abort()
+        self.connection_lost(None)
+
+    def data_received(self, data: bytes) -> None:
+        self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]
+        while self._buffer and self._transport is not None:
+            used, unit_id, transaction, body = self._framer.decode(self._buffer)
+            if not used:
+                return
+            self._buffer = self._buffer[used:]
+            if body:
+                self._serve(unit_id, transaction, body)
+
+    def _serve(self, unit_id: int, transaction: int, body: bytes) -> None:
+        bus = self._bus
+        if bus.is_dark():
+            self.close()
+            return
+        deaf = time.monotonic() - self._opened_at < bus.host_unit.faults.deaf_after_connect_s
+        unit = bus.units.get(unit_id)
+        if deaf or bus.is_too_soon() or (unit is None and bus.framing == "rtu"):
+            return
+        bus.active_at = time.monotonic()
+        bus.requests += 1
+        reply: ModbusPDU = ExceptionResponse(body[0], _NO_SUCH_UNIT)
+        if unit is not None:
+            try:
+                reply = bus.answer(unit, self._framer.decoder.decode(body))
+            except ModbusException:
+                reply = ExceptionResponse(body[0], ILLEGAL_FUNCTION)
+        reply.dev_id, reply.transaction_id = unit_id, transaction
+        self._send(self._framer.buildFrame(reply), unit or bus.host_unit)
+
+    def _send(self, frame: bytes, unit: Unit) -> None:
+        faults, count = unit.faults, self._bus.requests
+        if self._stall is None:
+            self._flush()
+        if len(self._unsent) < _MAX_QUEUED_BYTES:
+            self._unsent += frame
+        if self._stall is not None or is_nth(count, faults.late_reply_every):
+            return
+        if is_nth(count, faults.stall_every):
+            self._stall = asyncio.get_running_loop().call_later(faults.stall_s, self._flush)
+        else:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._unsent and self._transport is not None:
+            self._transport.write(self._unsent)
+        self._unsent, self._stall = b"", None
+
+
+class DeviceServer:
+    """`start` may follow `stop`, as when a device is switched off and on."""
+
+    def __init__(self, units: list[Unit], host: str, port: int, framing: Framing = "tcp") -> None:
+        self.host = host
+        self.port = port  # 0 takes a free one, which stands here after `start`
+        self.bus = _Bus(units, framing)
+        self._server: asyncio.Server | None = None
+
+    async def start(self) -> None:
+        if self._server is not None:
+            return
+        loop = asyncio.get_running_loop()
+        try:
+            self._server = await loop.create_server(
+                lambda: _Session(self.bus), self.host, self.port
+            )
+        except OSError as error:
+            cause = str(error.strerror or error).rpartition(": ")[2].lower()
+            raise VoltmeshError(
+                f"cannot listen on {join_host_port(self.host, self.port)}: {cause}; "
+                "choose another address or port"
+            ) from None
+        self.port = self._server.sockets[0].getsockname()[1]
+
+    async def stop(self) -> None:
+        if self._server is not None:
+            self._server.close()
+            self._server = None
+        for _ in range(3):  # a connection that was just accepted takes these turns to appear
+            self.bus.drop_sessions()
+            await asyncio.sleep(0)
+
+
+class SerialServer:
+    """The units on the serial line that an rtu:// URL names."""
+
+    def __init__(self, units: list[Unit], url: str) -> None:
+        self.bus = _Bus(units, "rtu")
+        self._endpoint = parse_url(url)
+
+    async def start(self) -> None:
+        try:
+            await open_serial(self._endpoint, _Session(self.bus))
+        except OSError as error:
+            raise VoltmeshError(f"cannot open {self._endpoint}: {error}") from None
+        await asyncio.sleep(0)
+
+    async def stop(self) -> None:
+        self.bus.drop_sessions()
