@@ -86,12 +86,16 @@ class Table:
 
 
 def read_table(
-    path: Path, known: Collection[str] = (), decimal: DecimalMark | None = None
+    path: Path,
+    known: Collection[str] = (),
+    decimal: DecimalMark | None = None,
+    max_rows: int = MAX_ROWS,
 ) -> Table:
     """Read a table. A row with one of the `known` column keys is taken as the header."""
     text = read_text(path, MAX_BYTES)
-    if text.count("\n") > MAX_ROWS + _SAMPLE_ROWS:
-        raise InputError(f"{path}: past the limit of {MAX_ROWS:,} rows; split or thin the file")
+    too_long = InputError(f"{path}: past the limit of {max_rows:,} rows; use a smaller file")
+    if text.count("\n") > 2 * (max_rows + _SAMPLE_ROWS):  # some exports double every line break
+        raise too_long
     if stated := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):  # Excel's hint
         delimiter, text = stated[1], text[stated.end() :]
     else:
@@ -108,6 +112,8 @@ def read_table(
         for line, cells in part:
             if cells != headings:  # files that were joined repeat it
                 _append(table, line, cells)
+            if len(table.rows) > max_rows:
+                raise too_long
     return table
 
 

@@ -12,6 +12,7 @@ from power_grid_model import CalculationMethod, ComponentType, DatasetType, init
 from power_grid_model.errors import PowerGridError
 
 from protocols.errors import InputError, VoltmeshError, suggest
+from simulator.grid.holding import Holding
 from simulator.grid.model import PHASES, Connection, Generator, Grid, Load, some_names
 from simulator.grid.pgm import build_model
 
@@ -23,8 +24,6 @@ _METHODS = (
     (CalculationMethod.iterative_current, 1e-9, 40),
     (CalculationMethod.newton_raphson, 1e-8, 40),
 )
-_HELD_WITHIN_PU = 1e-8
-_MAX_HOLDING_ROUNDS = 40
 
 
 class FlowError(VoltmeshError):
@@ -65,8 +64,11 @@ class AcFlow:
         self._own = slice(len(connections))
         self._loads = slice(len(connections), len(connections) + len(grid.loads))
         self._generators = slice(self._loads.stop, len(slots))
-        self._load_p_w = np.array([-load.p_w for load in grid.loads], dtype=float)
-        self._load_q_var = np.array([-load.q_var for load in grid.loads], dtype=float)
+        self._demand = np.array([(-load.p_w, -load.q_var) for load in grid.loads], dtype=float).T
+        self._fixed = np.flatnonzero([load.fixed for load in grid.loads])
+        self._exponents = np.zeros(len(slots), dtype=np.intp)
+        self._exponents[self._loads] = [load.voltage_exponent for load in grid.loads]
+        self._yielding = np.flatnonzero(self._exponents)
         self._generation = np.array([(g.p_w, g.q_var) for g in grid.generators], dtype=float).T
         self._power = np.zeros((2, len(slots)))  # P and Q into the grid
         self._injector = ComponentType.sym_gen if self.balanced else ComponentType.asym_gen
@@ -77,25 +79,20 @@ class AcFlow:
     def _build(self) -> None:
         grid = self.grid
         names = [grid.buses[bus].name for bus in self._slot_buses]
-        self._model = build_model(grid, names, balanced=self.balanced)
+        self._holding = Holding(grid, self._calculate)
+        if self._holding.units and not self.balanced:
+            raise InputError(
+                f"{some_names(unit.name for unit in self._holding.units)}: a generator that holds "
+                "its voltage has no three-phase model; take it over, or leave out the phases"
+            )
+        injections = list(zip(names, self._exponents.tolist(), strict=True))
+        sourced = replace(grid, sources=self._holding.sources)
+        self._model = build_model(sourced, injections, balanced=self.balanced)
         self._source_voltage_pu: float | None = None
         energised = grid.energised_buses()
         self.energised = np.array([bus.name in energised for bus in grid.buses])
         self._dead = np.flatnonzero(~self.energised)
         self._supplied = self.energised[self._slot_buses].astype(float)
-        # One generator holds each bus; any other there keeps its Q.
-        holders = {
-            unit.bus: (self._generators.start + i, unit.voltage_pu)
-            for i, unit in enumerate(grid.generators)
-            if unit.voltage_pu is not None and unit.bus in energised
-        }
-        for source in grid.sources:
-            holders.pop(source.bus, None)
-        self._holders = np.array([slot for slot, _ in holders.values()], dtype=np.intp)
-        self._held_pu = np.array([voltage_pu for _, voltage_pu in holders.values()])
-        self._holding_var = np.array(
-            [grid.generators[slot - self._generators.start].q_var for slot in self._holders]
-        )
 
     def switch_line(self, name: str, closed: bool) -> None:
         """Open or close a line. Buses that lose their source are de-energised."""
@@ -123,8 +120,11 @@ class AcFlow:
         power = self._power
         power[0, self._own] = p_w
         power[1, self._own] = q_var
-        power[0, self._loads] = self._load_p_w * load_p_scale
-        power[1, self._loads] = self._load_q_var * load_q_scale
+        if self.grid.loads:
+            power[0, self._loads] = self._demand[0] * load_p_scale
+            power[1, self._loads] = self._demand[1] * load_q_scale
+        if self._fixed.size:
+            power[:, self._loads.start + self._fixed] = self._demand[:, self._fixed]
         if self.grid.generators:
             power[:, self._generators] = self._generation * generation_scale
         # The solver takes NaN to mean "as before", which would serve an old state as new.
@@ -132,7 +132,11 @@ class AcFlow:
             raise FlowError("the power flow was given a power that is not a finite number")
         if source_voltage_pu != self._source_voltage_pu:
             self._set_sources(source_voltage_pu)
-        output = self._hold_voltages() if self._holders.size else self._calculate()
+        if power.size:
+            self._model.update(update_data=self._update(power, self._rows))
+        output = self._holding.settle(self._model) if self._holding.units else self._calculate()
+        if output is None:
+            raise self._failure()
         return self._result(output)
 
     def gradients(self) -> tuple[Floats, Floats]:
@@ -140,19 +144,27 @@ class AcFlow:
 
         Each is connections x buses x phases, with one phase in a balanced flow.
         """
-        own = np.arange(len(self.connections))
-        slots = np.concatenate([own, own, self._holders])
-        slopes = self._slopes(np.arange(len(slots)) >= len(own), slots)
-        slopes, holding = slopes[: 2 * len(own)], slopes[2 * len(own) :]
-        if self._holders.size:  # their Q moves too, so that their voltages do not
-            answer = np.linalg.solve(self._at_holders(holding).T, self._at_holders(slopes).T)
-            slopes = slopes - np.tensordot(answer.T, holding, 1)
-        return slopes[: len(own)], slopes[len(own) :]
+        count = len(self.connections)
+        # Finite differences, in one batch whose last member is the state itself.
+        step = max(1e-4 * np.abs(self._power).max(initial=0.0), 1.0)
+        power = np.repeat(self._power[:, None, :], 2 * count + 1, axis=1)
+        own = np.arange(count)
+        power[0, own, own] += step
+        power[1, own + count, own] += step
+        output = self._calculate(self._update(power, {}))
+        voltages, sources_w = output[_NODE]["u_pu"], output[_SOURCE]["p"]
+        slopes = (voltages[:-1] - voltages[-1]) / step
+        if self._holding.units:
+            slopes = self._holding.released(slopes, (sources_w[:-1] - sources_w[-1]) / step)
+        slopes = slopes.reshape(2, count, len(self.grid.buses), 1 if self.balanced else 3)
+        return slopes[0], slopes[1]
 
     def _set_sources(self, voltage_pu: float | None) -> None:
         if voltage_pu is not None and not 0 < voltage_pu < np.inf:
             raise FlowError(f"the source voltage must be above 0 p.u., got {voltage_pu:g}")
-        u_ref = np.array([voltage_pu or item.voltage_pu for item in self.grid.sources], dtype=float)
+        u_ref = np.array([item.voltage_pu for item in self._holding.sources], dtype=float)
+        if voltage_pu is not None:
+            u_ref[: len(self.grid.sources)] = voltage_pu
         update: Any = {_SOURCE: {"u_ref": u_ref}}
         self._model.update(update_data=update)
         self._source_voltage_pu = voltage_pu
@@ -164,9 +176,7 @@ class AcFlow:
         return {self._injector: rows}
 
     def _calculate(self, batch: Any = None) -> Any:
-        if batch is None and self._power.size:
-            self._model.update(update_data=self._update(self._power, self._rows))
-        outputs: Any = [_NODE, _SOURCE] if batch is None else {_NODE: ["u_pu"]}
+        outputs: Any = [_NODE, _SOURCE] if batch is None else {_NODE: ["u_pu"], _SOURCE: ["p"]}
         for method, tolerance_pu, iterations in _METHODS:
             try:
                 return self._model.calculate_power_flow(
@@ -191,44 +201,22 @@ class AcFlow:
             "voltages"
         )
 
-    def _slopes(self, reactive: NDArray[Any], slots: NDArray[np.intp]) -> Floats:
-        """Finite differences, in one batch: how all voltages move with P or Q at each slot."""
-        step = max(1e-4 * np.abs(self._power).max(), 1.0)
-        power = np.repeat(self._power[:, None, :], len(slots) + 1, axis=1)
-        power[reactive.astype(np.intp), np.arange(len(slots)), slots] += step
-        voltages: Floats = self._calculate(self._update(power, {}))[_NODE]["u_pu"]
-        voltages = voltages.reshape(len(slots) + 1, len(self.grid.buses), -1)
-        slopes: Floats = (voltages[:-1] - voltages[-1]) / step
-        return slopes
-
-    def _at_holders(self, values: Floats) -> Floats:
-        means: Floats = values[..., self._slot_buses[self._holders], :].mean(axis=-1)
-        return means
-
-    def _hold_voltages(self) -> Any:
-        """Newton's method on the Q of the generators that hold a voltage."""
-        self._power[1, self._holders] = self._holding_var
-        for _ in range(_MAX_HOLDING_ROUNDS):
-            output = self._calculate()
-            voltages = output[_NODE]["u_pu"].reshape(len(self.grid.buses), -1)
-            error_pu = self._held_pu - self._at_holders(voltages)
-            if np.abs(error_pu).max() < _HELD_WITHIN_PU:
-                self._holding_var = self._power[1, self._holders]
-                return output
-            slopes = self._at_holders(self._slopes(np.ones_like(self._holders), self._holders))
-            self._power[1, self._holders] += np.linalg.lstsq(slopes.T, error_pu)[0]
-        names = (self.grid.generators[i - self._generators.start].name for i in self._holders)
-        raise FlowError(
-            f"the power flow did not converge: generators {some_names(names)} cannot hold their "
-            "voltages; check their setpoints"
-        )
-
     @cached_property
     def _terminals(self) -> list[slice]:
         return [
             slice(3) if item.phase is None else slice(i := PHASES.index(item.phase), i + 1)
             for item in self.connections
         ]
+
+    def _injected_w(self, voltages_pu: Floats) -> float:
+        """The sum over all slots, some of which are loads that follow their voltage."""
+        weights = self._supplied
+        if (slots := self._yielding).size:
+            at_slots = voltages_pu[self._slot_buses[slots]].reshape(len(slots), -1)
+            factors = at_slots ** self._exponents[slots, None]
+            weights = weights.copy()
+            weights[slots] = (factors * self._shares[slots]).sum(axis=1)
+        return float(self._power[0].dot(weights))
 
     def _result(self, output: Any) -> FlowResult:
         voltages: Floats = output[_NODE]["u_pu"].copy()
@@ -237,16 +225,19 @@ class AcFlow:
             terminals: list[tuple[float, ...]] = list(zip(own))
         else:
             terminals = [tuple(v[part]) for v, part in zip(own, self._terminals, strict=True)]
+        sources = output[_SOURCE]
+        loss_w = sum(sources["p"].ravel().tolist()) + self._injected_w(voltages)
+        if self._holding.units:
+            sources = sources[: len(self.grid.sources)]
         if self._dead.size:
             voltages[self._dead] = np.nan
-        source_p_w = sum(output[_SOURCE]["p"].ravel().tolist())
         return FlowResult(
             bus_voltage_pu=voltages if self.balanced else voltages.mean(axis=1),
             phase_voltages_pu=None if self.balanced else voltages,
             connection_voltages_pu=terminals,
             voltage_min_pu=float(np.fmin.reduce(voltages, axis=None)),
             voltage_max_pu=float(np.fmax.reduce(voltages, axis=None)),
-            loss_w=source_p_w + float(self._power[0].dot(self._supplied)),
-            source_p_w=source_p_w,
-            source_q_var=sum(output[_SOURCE]["q"].ravel().tolist()),
+            loss_w=loss_w,
+            source_p_w=sum(sources["p"].ravel().tolist()),
+            source_q_var=sum(sources["q"].ravel().tolist()),
         )

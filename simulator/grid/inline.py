@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any, get_args
 
 from msgspec import Meta, field
@@ -16,6 +16,7 @@ from simulator.grid.model import Grid, Names, Phase, Windings
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 PerUnit = Annotated[float, Meta(ge=0.5, le=1.5)]
+Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Kilovolts = Annotated[float, Meta(ge=0.001, le=1200)]
 Volts = Annotated[float, Meta(ge=1, le=1.2e6)]
 
@@ -51,6 +52,7 @@ class InlineLine(Section):
     c_nf_per_km: NonNegative | None = None
     r0_ohm_per_km: NonNegative | None = None
     x0_ohm_per_km: Signed | None = None
+    parallel: Annotated[int, Meta(ge=1, le=100)] = 1
     name: Name | None = None
     in_service: bool = True
 
@@ -72,6 +74,13 @@ class InlineLine(Section):
         return per_km * self.length_km
 
 
+class InlineSwitch(Section):
+    from_bus: Name = field(name="from")
+    to_bus: Name = field(name="to")
+    closed: bool = True
+    name: Name | None = None
+
+
 class InlineTransformer(Section):
     from_bus: Name = field(name="from")
     to_bus: Name = field(name="to")
@@ -82,6 +91,7 @@ class InlineTransformer(Section):
     ur_pct: NonNegative = 0.0
     tap_pct: Annotated[float, Meta(ge=-50, le=50)] = 0.0  # extra turns on the `from` side
     vector_group: Name = "Dyn11"
+    shift_deg: Degrees | None = None  # by which `to` lags; replaces the group's clock number
     name: Name | None = None
     in_service: bool = True
 
@@ -93,13 +103,22 @@ class InlineTransformer(Section):
             raise FieldError(f"write one of {known} and a clock number, as Dyn5", "vector_group")
 
 
+_Branch = InlineLine | InlineSwitch | InlineTransformer
+
+
 class InlineLoad(Section):
     bus: Name
     p_kw: Signed
     q_kvar: Signed = 0.0
+    scaling: NonNegative = 1.0
     phase: Phase | None = None
     name: Name | None = None
     in_service: bool = True
+
+    @property
+    def power(self) -> tuple[float, float]:
+        """In W and var."""
+        return self.p_kw * 1e3 * self.scaling, self.q_kvar * 1e3 * self.scaling
 
 
 class InlineGenerator(InlineLoad):
@@ -116,7 +135,7 @@ class InlineShunt(Section):
 class InlineSource(Section):
     bus: Name
     voltage_pu: PerUnit = 1.0
-    angle_deg: Annotated[float, Meta(ge=-360, le=360)] = 0.0
+    angle_deg: Degrees = 0.0
 
 
 class InlineGrid(Section):
@@ -129,6 +148,7 @@ class InlineGrid(Section):
     sources: tuple[InlineSource, ...] = ()
     buses: tuple[Name | InlineBus, ...] = ()
     lines: tuple[InlineLine, ...] = ()
+    switches: tuple[InlineSwitch, ...] = ()
     transformers: tuple[InlineTransformer, ...] = ()
     loads: tuple[InlineLoad, ...] = ()
     generators: tuple[InlineGenerator, ...] = ()
@@ -160,13 +180,14 @@ def build_grid(spec: InlineGrid) -> Grid:
     return Grid(
         buses=tuple(model.Bus(name, volts[name]) for name in names),
         lines=tuple(
-            _line(name, line, frequency_hz) for name, line in _named(spec, "lines", _by_ends)
+            _line(name, line, frequency_hz)
+            for name, line in _named(spec, "lines switches", _by_ends)
         ),
         transformers=tuple(
             _transformer(name, item, volts) for name, item in _named(spec, "transformers", _by_ends)
         ),
         loads=tuple(
-            model.Load(name, load.bus, load.p_kw * 1e3, load.q_kvar * 1e3, load.phase)
+            model.Load(name, load.bus, *load.power, load.phase)
             for name, load in _named(spec, "loads", lambda load: f"load{load.bus}")
             if load.in_service
         ),
@@ -194,7 +215,7 @@ def _bus_names(spec: InlineGrid) -> dict[str, None]:
             raise FieldError(f"bus '{name}' is listed twice; keep one", "buses", index)
         names[name] = None
     if not names:
-        branches: list[InlineLine | InlineTransformer] = [*spec.transformers, *spec.lines]
+        branches: list[_Branch] = [*spec.transformers, *spec.lines, *spec.switches]
         names = dict.fromkeys(bus for item in branches for bus in (item.from_bus, item.to_bus))
     if not names:
         raise FieldError("the grid has no buses; add 'lines'")
@@ -207,7 +228,7 @@ def _check_bus(bus: str, names: dict[str, None], *at: str | int) -> None:
 
 
 def _check_references(spec: InlineGrid, names: dict[str, None]) -> None:
-    for table in ("lines", "transformers"):
+    for table in ("lines", "switches", "transformers"):
         for index, branch in enumerate(getattr(spec, table)):
             _check_bus(branch.from_bus, names, table, index, "from")
             _check_bus(branch.to_bus, names, table, index, "to")
@@ -220,7 +241,8 @@ def _check_references(spec: InlineGrid, names: dict[str, None]) -> None:
 
 def _bus_voltages(spec: InlineGrid, names: dict[str, None]) -> dict[str, float]:
     """A bus's own voltage, else that of the buses or the winding that lines join it to."""
-    links = [(line.from_bus, line.to_bus) for line in spec.lines]
+    joins = {at: (item.from_bus, item.to_bus) for at, item in _entries(spec, "lines switches")}
+    links = list(joins.values())
     listed = {bus.name: _volts(bus) for bus in spec.buses if isinstance(bus, InlineBus)}
     wound = {item.from_bus: item.from_kv * 1e3 for item in spec.transformers}
     wound |= {item.to_bus: item.to_kv * 1e3 for item in spec.transformers}
@@ -234,10 +256,10 @@ def _bus_voltages(spec: InlineGrid, names: dict[str, None]) -> dict[str, float]:
         if name not in volts:
             message = f"bus '{name}' has no voltage; add nominal_voltage_kv (line to line)"
             raise FieldError(message, *(("buses", index) if spec.buses else ()))
-    for index, (one, other) in enumerate(links):
+    for at, (one, other) in joins.items():
         if not math.isclose(volts[one], volts[other]):
             levels = f"joins {volts[one]:g} V to {volts[other]:g} V"
-            raise FieldError(f"{levels}; correct a voltage, or use a transformer", "lines", index)
+            raise FieldError(f"{levels}; correct a voltage, or use a transformer", *at)
     for index, item in enumerate(spec.transformers):
         for key, bus in (("from_kv", item.from_bus), ("to_kv", item.to_bus)):
             if not _is_near(getattr(item, key) * 1e3, volts[bus]):
@@ -264,33 +286,40 @@ def _sources(spec: InlineGrid, names: dict[str, None]) -> tuple[model.Source, ..
     return tuple(fed.values())
 
 
-def _by_ends(branch: InlineLine | InlineTransformer) -> str:
+def _by_ends(branch: _Branch) -> str:
     return f"{branch.from_bus}-{branch.to_bus}"
 
 
-def _named(spec: InlineGrid, table: str, default: Callable[[Any], str]) -> list[tuple[str, Any]]:
-    items: Sequence[Any] = getattr(spec, table)
+def _entries(spec: InlineGrid, tables: str) -> list[tuple[tuple[str, int], Any]]:
+    return [((t, i), item) for t in tables.split() for i, item in enumerate(getattr(spec, t))]
+
+
+def _named(spec: InlineGrid, tables: str, default: Callable[[Any], str]) -> list[tuple[str, Any]]:
+    entries = _entries(spec, tables)
     given: set[str] = set()
-    for index, item in enumerate(items):
+    for at, item in entries:
         if item.name is not None:
             if item.name in given:
-                raise FieldError(f"'{item.name}' is used twice; rename one", table, index, "name")
+                raise FieldError(f"'{item.name}' is used twice; rename one", *at, "name")
             given.add(item.name)
     names = Names(given)
-    return [(item.name or names.unique(default(item)), item) for item in items]
+    return [(item.name or names.unique(default(item)), item) for _, item in entries]
 
 
-def _line(name: str, line: InlineLine, frequency_hz: float) -> model.Line:
+def _line(name: str, line: InlineLine | InlineSwitch, frequency_hz: float) -> model.Line:
+    if isinstance(line, InlineSwitch):
+        return model.Line(name, line.from_bus, line.to_bus, 0.0, 0.0, line.closed)
+    r0_ohm, x0_ohm, count = line.total("r0_ohm"), line.total("x0_ohm"), line.parallel
     return model.Line(
         name,
         line.from_bus,
         line.to_bus,
-        r_ohm=line.total("r_ohm") or 0.0,
-        x_ohm=line.total("x_ohm") or 0.0,
+        r_ohm=(line.total("r_ohm") or 0.0) / count,
+        x_ohm=(line.total("x_ohm") or 0.0) / count,
         in_service=line.in_service,
-        b_siemens=math.tau * frequency_hz * (line.total("c_nf") or 0.0) * 1e-9,
-        r0_ohm=line.total("r0_ohm"),
-        x0_ohm=line.total("x0_ohm"),
+        b_siemens=math.tau * frequency_hz * (line.total("c_nf") or 0.0) * 1e-9 * count,
+        r0_ohm=r0_ohm and r0_ohm / count,
+        x0_ohm=x0_ohm and x0_ohm / count,
     )
 
 
@@ -306,13 +335,11 @@ def _transformer(name: str, item: InlineTransformer, volts: dict[str, float]) ->
         x_ohm=base_ohm * math.sqrt(item.uk_pct**2 - item.ur_pct**2) / 100,
         in_service=item.in_service,
         ratio=turns * volts[item.to_bus] / volts[item.from_bus],
-        shift_deg=30.0 * clock,
+        shift_deg=30.0 * clock if item.shift_deg is None else item.shift_deg,
         windings=windings,
     )
 
 
 def _generator(name: str, unit: InlineGenerator) -> model.Generator:
     rating_va = None if unit.rating_kva is None else unit.rating_kva * 1e3
-    return model.Generator(
-        name, unit.bus, unit.p_kw * 1e3, unit.q_kvar * 1e3, rating_va, unit.phase
-    )
+    return model.Generator(name, unit.bus, *unit.power, rating_va, unit.phase)

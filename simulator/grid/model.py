@@ -2,15 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, TypeVar
 
 import msgspec
 
+T = TypeVar("T")
 Phase = Literal["a", "b", "c"]
 PHASES: tuple[Phase, ...] = ("a", "b", "c")
 Windings = Literal["Dyn", "YNyn", "Yzn", "Yyn", "YNd", "YNy", "Dy", "Yd", "Yy", "Dd"]
 
 MAX_BUSES = 20_000
+MAX_ELEMENTS = 100_000  # of each other kind
+MAX_HOLDING = 500  # generators that hold a voltage
 # A closed switch has no impedance, and an admittance matrix needs one.
 SWITCH_OHM = 1e-6
 # Assumed where a line gives no zero-sequence data: a neutral like the phase conductors.
@@ -80,13 +83,15 @@ class Transformer(msgspec.Struct, frozen=True):
 
 
 class Load(msgspec.Struct, frozen=True):
-    """Constant power; positive is consumption. Without a phase it is spread over all three."""
+    """Positive is consumption. Without a phase it is spread over all three."""
 
     name: str
     bus: str
     p_w: float
     q_var: float = 0.0
     phase: Phase | None = None
+    voltage_exponent: Literal[0, 1, 2] = 0  # constant power, current or impedance
+    fixed: bool = False  # no load scale or profile moves it
 
 
 class Generator(msgspec.Struct, frozen=True):
@@ -146,8 +151,18 @@ class Grid(msgspec.Struct, frozen=True):
         closed = ((item.from_bus, item.to_bus) for item in self.branches if item.in_service)
         return set(spread({source.bus: 0.0 for source in self.sources}, closed))
 
+    def switched_together(self, buses: Iterable[str]) -> dict[str, str]:
+        """For each bus that closed switches alone join to any of `buses`: the first of those."""
+        switches = (item for item in self.lines if not (item.r_ohm or item.x_ohm))
+        links = [(item.from_bus, item.to_bus) for item in switches if item.in_service]
+        first: dict[str, str] = {}
+        for bus in buses:
+            if bus not in first:
+                first |= spread({bus: bus}, links)
+        return first
 
-def spread(known: dict[str, float], links: Iterable[tuple[str, str]]) -> dict[str, float]:
+
+def spread(known: dict[str, T], links: Iterable[tuple[str, str]]) -> dict[str, T]:
     """`known`, with each value handed on to the buses that `links` join to its own."""
     neighbours = defaultdict(list)
     for one, other in links:

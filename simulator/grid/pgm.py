@@ -25,12 +25,15 @@ _WINDINGS = {
     "yn": WindingType.wye_n,
     "zn": WindingType.zigzag_n,
 }
+_BY_EXPONENT = (LoadGenType.const_power, LoadGenType.const_current, LoadGenType.const_impedance)
 
 Row = dict[str, Any]
 
 
-def build_model(grid: Grid, injection_buses: Sequence[str], *, balanced: bool) -> PowerGridModel:
-    """A model with one constant-power generator, as yet idle, for each of `injection_buses`."""
+def build_model(
+    grid: Grid, injections: Sequence[tuple[str, int]], *, balanced: bool
+) -> PowerGridModel:
+    """A model with one generator, as yet idle, for each bus and voltage exponent given."""
     node = grid.bus_indices()
     volts = {bus.name: bus.nominal_voltage_v for bus in grid.buses}
     tables: dict[ComponentType, list[Row]] = {
@@ -52,9 +55,9 @@ def build_model(grid: Grid, injection_buses: Sequence[str], *, balanced: bool) -
             for source in grid.sources
         ],
         (ComponentType.sym_gen if balanced else ComponentType.asym_gen): [
-            {"node": node[bus], "status": 1, "type": LoadGenType.const_power}
+            {"node": node[bus], "status": 1, "type": _BY_EXPONENT[exponent]}
             | dict.fromkeys(("p_specified", "q_specified"), 0.0 if balanced else (0.0,) * 3)
-            for bus in injection_buses
+            for bus, exponent in injections
         ],
     }
     data: dict[Any, Any] = {}
