@@ -44,6 +44,11 @@ class HttpConfig(Section, frozen=True):
         parse_host_port(self.listen, "listen")
 
 
+class RecordConfig(Section, frozen=True):
+    dir: Annotated[str, Meta(min_length=1)]
+    max_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 100.0  # all of this node's files together
+
+
 class StationConfig(Section, frozen=True, kw_only=True, dict=True):
     """What a node and a coordinator have in common."""
 
@@ -75,6 +80,8 @@ class NodeConfig(StationConfig, frozen=True, kw_only=True, dict=True):
     limits: Limits = Limits()
     commands: bool = False
     read_only: bool = False
+    home_assistant: bool = False
+    record: RecordConfig | None = None
     power_scale: Positive = 1.0  # the law sees this many watts for each of the device's
 
     def __post_init__(self) -> None:
@@ -120,14 +127,21 @@ def read_node(document: Document) -> NodeConfig:
     neighbours = choice.law.neighbours(choice.settings)
     if config.node in neighbours:
         raise document.error(("law", "neighbours"), "a node is not its own neighbour; remove it")
-    if config.mqtt is None and (neighbours or choice.law.Coordinator or config.commands):
-        key = "law" if neighbours or choice.law.Coordinator else "commands"
-        raise document.error((key,), "this needs a broker; add mqtt: {url: mqtt://HOST:1883}")
+    needs_broker = {
+        "law": neighbours or choice.law.Coordinator,
+        "commands": config.commands,
+        "home_assistant": config.home_assistant,
+    }
+    for key, needs in needs_broker.items():
+        if needs and config.mqtt is None:
+            raise document.error((key,), "this needs a broker; add mqtt: {url: mqtt://HOST:1883}")
+    record = config.record
     return structs.replace(
         config,
         law=choice.as_mapping(),
         device=resolve_device(config.device, document, "device"),
         meter=config.meter and resolve_device(config.meter, document, "meter"),
+        record=record and structs.replace(record, dir=str(document.resolve(record.dir))),
         mqtt=_resolve_mqtt(config.mqtt, document),
     )
 

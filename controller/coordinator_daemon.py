@@ -4,13 +4,15 @@ import asyncio
 import secrets
 import time
 from pathlib import Path
+from typing import Never
 
 from controller.config import CoordinatorConfig
 from controller.coordinator import CoordinatorCore, Dispatch, Keeper
+from controller.peers import Inbox
 from controller.station import VERSIONS, Station
 from controller.ticker import Ticker
 from protocols.mqtt import topics
-from protocols.mqtt.messages import Delivery, Info
+from protocols.mqtt.messages import CoordinatorTelemetry, Delivery, Info
 
 
 class CoordinatorDaemon:
@@ -32,9 +34,21 @@ class CoordinatorDaemon:
         )
         self.station = Station(config, info, self.core.standing, self.core.subscriptions)
 
+    @property
+    def inbox(self) -> Inbox:
+        return self.core.inbox
+
+    @property
+    def telemetry(self) -> CoordinatorTelemetry | None:
+        return self.dispatch.telemetry if self.dispatch else None
+
+    @property
+    def drivers(self) -> dict[str, Never]:
+        return {}
+
     async def run(self) -> None:
         try:
-            async with self.station.online():
+            async with self.station.online(self):
                 while True:
                     await self.ticker.next()
                     await self._cycle()

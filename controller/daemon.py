@@ -6,21 +6,23 @@ import secrets
 import time
 
 from msgspec import structs
-from protocols.modbus.driver import Driver
-from protocols.modbus.link import LinkPool
 
 from controller.config import NodeConfig
 from controller.cycle import Decision, Snapshot
 from controller.node import NodeCore
+from controller.peers import Inbox
 from controller.station import VERSIONS, Station
 from controller.ticker import Ticker
 from protocols.device import DeviceError, Measurement
+from protocols.modbus.driver import Driver
+from protocols.modbus.link import LinkPool
 from protocols.mqtt import topics
-from protocols.mqtt.messages import Info
+from protocols.mqtt.messages import Info, Telemetry
 
 log = logging.getLogger("voltmesh")
 
 _RELEASE_TIMEOUT_S = 8.0
+_CAUSES_LOGGED = 5  # for each outage
 
 
 class Daemon:
@@ -41,11 +43,30 @@ class Daemon:
         self.meter = config.meter and Driver(
             config.meter, pool, config.period_s, meter=True, read_only=True
         )
-        self.station = Station(config, self._info(), self.core.standing, self.core.subscriptions)
+        self.station = Station(
+            config,
+            self._info(),
+            self.core.standing,
+            self.core.subscriptions,
+            discoverable=config.home_assistant,
+        )
         self._write_error: str | None = None
+        self._causes: set[str | None] = set()
+
+    @property
+    def inbox(self) -> Inbox:
+        return self.core.inbox
+
+    @property
+    def telemetry(self) -> Telemetry | None:
+        return self.decision.telemetry if self.decision else None
+
+    @property
+    def drivers(self) -> dict[str, Driver]:
+        return {"device": self.device} | ({"meter": self.meter} if self.meter else {})
 
     async def run(self) -> None:
-        async with self.station.online():
+        async with self.station.online(self):
             try:
                 while True:
                     await self.ticker.next()
@@ -77,12 +98,24 @@ class Daemon:
         if decision.peer is not None:
             station.send(topics.PEER, decision.peer)
         station.send(topics.TELEMETRY, decision.telemetry)
-        station.report(decision.events)
+        if decision.events or device_error:
+            self._report(decision, device_error)
         for result in decision.results:
             verdict = "accepted" if result.ok else "refused"
             log.info("%s: command %r %s: %r", self.config.node, result.id, verdict, result.reason)
             station.send(topics.COMMAND_RESULT, result, qos=1)
         await self._write(decision)
+
+    def _report(self, decision: Decision, device_error: str | None) -> None:
+        """An outage's first cause is often not the telling one, so each new one is logged too."""
+        self.station.report(decision.events)
+        standing = self.core.standing
+        if any(event.kind == "mode" for event in decision.events):
+            self._causes = {standing.reason}
+        is_new = standing.mode == "no-device" and device_error not in self._causes
+        if device_error and is_new and len(self._causes) < _CAUSES_LOGGED:
+            self._causes.add(device_error)
+            log.warning("%s: still no-device: %s", self.config.node, device_error)
 
     async def _write(self, decision: Decision) -> None:
         self._write_error = None

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import queue
+import re
 import signal
 import socket
 import sys
@@ -16,6 +17,7 @@ from controller.ticker import Ticker
 
 _MAX_QUEUED_LINES = 1000
 _SYSLOG_LEVELS = {logging.INFO: 6, logging.WARNING: 4}
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 _STALL_S = 30.0  # longer than any cycle that is merely waiting out its timeouts
 
 
@@ -81,13 +83,19 @@ def _notify(state: str) -> None:
             sock.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
 
 
+def _is_journal(descriptor: int) -> bool:
+    """The variable is inherited, also by a process whose output goes elsewhere."""
+    stream = os.fstat(descriptor)
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
 class _QueuedLines(logging.Handler):
     """A thread does the writing. When nobody reads the log, lines are lost and control goes on."""
 
     def __init__(self) -> None:
         super().__init__()
         self._lines: queue.Queue[str | None] = queue.Queue(_MAX_QUEUED_LINES)
-        self._to_journal = "JOURNAL_STREAM" in os.environ
+        self._to_journal = _is_journal(sys.stderr.fileno())
         # journald adds the time itself, and reads the level from a prefix.
         self.setFormatter(
             None if self._to_journal else logging.Formatter("%(asctime)s %(message)s")
@@ -97,8 +105,9 @@ class _QueuedLines(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"<{_SYSLOG_LEVELS.get(record.levelno, 3)}>" if self._to_journal else ""
+        line = _CONTROL_CHARACTERS.sub(" ", self.format(record))  # a device's text forges no line
         with contextlib.suppress(queue.Full):
-            self._lines.put_nowait(f"{prefix}{self.format(record)}\n")
+            self._lines.put_nowait(f"{prefix}{line}\n")
 
     def finish(self) -> None:
         with contextlib.suppress(queue.Full):
@@ -111,12 +120,19 @@ class _QueuedLines(logging.Handler):
                 os.write(sys.stderr.fileno(), line.encode(errors="replace"))
 
 
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    error = record.exc_info[1] if record.exc_info else None
+    return not type(error).__module__.startswith("aiohttp.")
+
+
 @contextlib.contextmanager
 def service_log() -> Iterator[None]:
     handler = _QueuedLines()
     logging.basicConfig(level=logging.INFO, handlers=[handler])
     # It logs every failed request. The node logs the change, once, with the cause.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
+    # And this one every malformed request, with a traceback.
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     try:
         yield
     finally:

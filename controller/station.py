@@ -1,17 +1,18 @@
-"""A node's or coordinator's presence on the broker: status, info, events and the mailbox."""
+"""A node's or coordinator's face to the world: its log, its port, its topics and its mailbox."""
 
 import asyncio
 import contextlib
 import logging
 import platform
+import random
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from controller import VERSION
+from controller import VERSION, home_assistant
 from controller.alarms import Standing
 from controller.config import StationConfig
 from controller.peers import MAX_PAYLOAD_BYTES, MAX_SENDERS
@@ -19,11 +20,15 @@ from protocols.mqtt import topics
 from protocols.mqtt.link import MqttLink
 from protocols.mqtt.messages import Delivery, Event, Info
 
+if TYPE_CHECKING:
+    from controller.status import Observed
+
 log = logging.getLogger("voltmesh")
 
 VERSIONS = {"voltmesh": VERSION, "python": platform.python_version()}
 _KEPT_FOR_EACH_TOPIC = 32  # so that a flood on one topic cannot push out another
 _TWIN_CHECK_S = 30.0
+_REDISCOVERY_SPREAD_S = 2.0  # so that a fleet does not answer Home Assistant all at once
 _encode = msgspec.json.Encoder().encode
 
 
@@ -35,41 +40,65 @@ class Station:
     """
 
     def __init__(
-        self, config: StationConfig, info: Info, standing: Standing, subscriptions: Sequence[str]
+        self,
+        config: StationConfig,
+        info: Info,
+        standing: Standing,
+        subscriptions: Sequence[str],
+        *,
+        discoverable: bool = False,
     ) -> None:
         self.info = info
         self.overflows = 0
-        self._standing = standing
+        self.standing = standing
+        self._http = config.http
+        self._discoverable = discoverable
+        self._rediscovery: asyncio.TimerHandle | None = None
         self._prefix = topics.topic(config.site, info.node, "")
         self._status, self._info_topic = self._prefix + topics.STATUS, self._prefix + topics.INFO
         self._mail: dict[str, deque[Delivery]] = {}
         self._twin_heard_s: float | None = None
         self._announced_s = 0.0
         self._leaving = False
-        self.link = config.mqtt and MqttLink(
-            config.mqtt,
-            f"{config.site}.{info.node}.{info.boot}",
-            (*subscriptions, self._status, self._info_topic),
-            self._receive,
-            self._greet,
-            will=(self._status, topics.OFFLINE),
-            never_retained=self._prefix + topics.COMMAND,
-        )
+        if discoverable:
+            subscriptions = (*subscriptions, home_assistant.BIRTH_TOPIC)
+        self.link: MqttLink | None = None
+        if config.mqtt is not None:
+            self.link = MqttLink(
+                config.mqtt,
+                f"{config.site}.{info.node}.{info.boot}",
+                (*subscriptions, self._status, self._info_topic),
+                self._receive,
+                self._greet,
+                will=(self._status, topics.OFFLINE),
+                never_retained=self._prefix + topics.COMMAND,
+            )
 
     @contextlib.asynccontextmanager
-    async def online(self) -> AsyncIterator[None]:
-        if self.link is None:
+    async def online(self, daemon: "Observed") -> AsyncIterator[None]:
+        """The port comes first: a daemon that cannot have it must not be heard on the broker."""
+        info = self.info
+        async with contextlib.AsyncExitStack() as stack:
+            serves = ""
+            if self._http is not None:
+                from controller.http import serving
+
+                address = await stack.enter_async_context(serving(self._http.listen, daemon))
+                serves = f", status at http://{address}/status"
+            runs = f"voltmesh {VERSION}, law {info.law} every {info.period_s:g} s"
+            log.info("%s: started at %s: %s%s", info.node, info.site, runs, serves)
+            stack.callback(log.info, "%s: stopped", info.node)
+            if self.link is not None:
+                connection = asyncio.create_task(self.link.run())
+                stack.push_async_callback(self._leave, self.link, connection)
             yield
-            return
-        connection = asyncio.create_task(self.link.run())
-        try:
-            yield
-        finally:
-            self._leaving = True
-            self.link.publish(self._status, topics.OFFLINE, retain=True, qos=1)
-            await self.link.disconnect()
-            connection.cancel()
-            await asyncio.wait([connection])
+
+    async def _leave(self, link: MqttLink, connection: asyncio.Task[None]) -> None:
+        self._leaving = True
+        link.publish(self._status, topics.OFFLINE, retain=True, qos=1)
+        await link.disconnect()
+        connection.cancel()
+        await asyncio.wait([connection])
 
     def collect(self) -> tuple[Delivery, ...]:
         mail, self._mail = self._mail, {}
@@ -95,14 +124,14 @@ class Station:
     def report(self, events: Sequence[Event]) -> None:
         for event in events:
             is_bad = event.kind == "alarm" or event.name in ("fallback", "no-device")
-            reason = " ".join(event.reason.split())  # a device's text must not forge a log line
             level = logging.WARNING if is_bad else logging.INFO
-            log.log(level, "%s: %s %s: %s", self.info.node, event.kind, event.name, reason)
+            log.log(level, "%s: %s %s: %s", self.info.node, event.kind, event.name, event.reason)
             self.send(topics.EVENT, event, qos=1)
 
     def describe(self, info: Info) -> None:
         self.info = info
         self._announce()
+        self._offer_discovery()
 
     def _announce(self) -> None:
         if self.link is not None and not self._leaving:
@@ -110,15 +139,31 @@ class Station:
             self.link.publish(self._info_topic, _encode(self.info), retain=True, qos=1)
             self.link.publish(self._status, topics.ONLINE, retain=True, qos=1)
 
+    def _offer_discovery(self) -> None:
+        self._rediscovery = None
+        if self._discoverable and self.link is not None and self.link.connected:
+            for topic, payload in home_assistant.discovery(self.info).items():
+                self.link.publish(topic, payload, retain=True, qos=1)
+
+    def _hear_home_assistant(self, delivery: Delivery) -> None:
+        if delivery.payload == topics.ONLINE and not (delivery.retained or self._rediscovery):
+            self._rediscovery = asyncio.get_running_loop().call_later(
+                random.uniform(0, _REDISCOVERY_SPREAD_S), self._offer_discovery
+            )
+
     def _greet(self) -> None:
         self._announce()
-        for event in self._standing.restate(time.time()):
+        self._offer_discovery()
+        for event in self.standing.restate(time.time()):
             self.send(topics.EVENT, event, qos=1)
 
     def _receive(self, delivery: Delivery) -> None:
         if delivery.topic in (self._status, self._info_topic):
             if not delivery.retained:
                 self._hear_own_name(delivery)
+            return
+        if delivery.topic == home_assistant.BIRTH_TOPIC:
+            self._hear_home_assistant(delivery)
             return
         if len(delivery.payload) > MAX_PAYLOAD_BYTES:  # keep just enough to be refused for it
             delivery = Delivery(delivery.topic, delivery.payload[: MAX_PAYLOAD_BYTES + 1])

@@ -15,6 +15,7 @@ class Ticker:
         self.cycles = 0
         self.overruns = 0
         self.cycle_s = 0.0  # how long the last cycle's work took
+        self.busy_s = 0.0  # and that of all cycles
         self.lateness_s = 0.0  # how long after its slot the present cycle began
         self.began_s: float | None = None
         self._slot_s = 0.0
@@ -31,6 +32,7 @@ class Ticker:
         else:
             self.cycles += 1
             self.cycle_s = now_s - self.began_s
+            self.busy_s += self.cycle_s
             slots = max(math.ceil((now_s - self._slot_s) / self.period_s), 1)
             self._count(overran=slots > 1)
             self._slot_s += slots * self.period_s

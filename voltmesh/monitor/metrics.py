@@ -3,24 +3,12 @@
 from functools import partial
 from typing import get_args
 
+from controller.status import MEASURED
 from protocols.mqtt.messages import Mode
 from protocols.prometheus import Exposition
 from voltmesh.monitor.fleet import Fleet
 from voltmesh.monitor.intake import DropReason
 from voltmesh.monitor.node import Node
-
-_MEASURED = {
-    "voltage_v": ("voltage_volts", "Voltage at the terminal."),
-    "voltage_pu": ("voltage_per_unit", "Voltage over the nominal voltage."),
-    "p_w": ("active_power_watts", "P into the grid; for a meter, consumed."),
-    "q_var": ("reactive_power_vars", "Q into the grid; for a meter, consumed."),
-    "frequency_hz": ("frequency_hertz", "Grid frequency."),
-    "p_setpoint_w": ("active_power_setpoint_watts", "The setpoint or limit of P."),
-    "q_setpoint_var": ("reactive_power_setpoint_vars", "The setpoint of Q."),
-    "voltage_setpoint_v": ("voltage_setpoint_volts", "The setpoint of a DC converter."),
-    "soc_pct": ("state_of_charge_percent", "The battery's state of charge."),
-    "curtailing": ("curtailing", "1 while P stands at a limit that the node set."),
-}
 
 
 def render(fleet: Fleet, now_s: float) -> bytes:
@@ -51,5 +39,5 @@ def _add_node(out: Exposition, site: str, node: Node, now_s: float) -> None:
     gauge("voltmesh_fleet_alarms", "How many alarms are raised.", len(node.cycle.alarms))
     if side := node.band_side(now_s):
         gauge("voltmesh_fleet_in_band", "1 while the voltage is in its band.", side == "in")
-    for field, (name, meaning) in _MEASURED.items():
+    for field, (name, meaning) in MEASURED.items():
         gauge(f"voltmesh_fleet_{name}", meaning, getattr(node.telemetry, field, None))

@@ -1,18 +1,15 @@
 """The monitor's I/O: it listens to the broker, and serves the page and the fleet's status."""
 
 import asyncio
-import os
 import secrets
 import time
 from functools import partial
 from pathlib import Path
 
-import msgspec
 from aiohttp import web
 
-from protocols import prometheus
+from controller import http
 from protocols.address import join_host_port
-from protocols.errors import VoltmeshError
 from protocols.mqtt import topics
 from protocols.mqtt.config import MqttConfig
 from protocols.mqtt.link import MqttLink
@@ -39,7 +36,6 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 _LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-_MAX_REQUEST_BYTES = 1024
 
 
 class Monitor:
@@ -74,16 +70,7 @@ class Monitor:
 
     async def start(self) -> None:
         """Returns once the page is served. The broker may come later."""
-        await self._runner.setup()
-        try:
-            await web.TCPSite(self._runner, self._host, self._port).start()
-        except (OSError, UnicodeError) as error:
-            await self._runner.cleanup()
-            raise VoltmeshError(
-                f"cannot serve the page on {join_host_port(self._host, self._port)}: "
-                f"{_cause(error)}; choose another address or port"
-            ) from None
-        self._port = self._runner.addresses[0][1]
+        self._port = await http.start_listening(self._runner, self._host, self._port, "the page")
         self._tasks = [asyncio.create_task(work) for work in (self._link.run(), self._sample())]
 
     async def stop(self) -> None:
@@ -97,7 +84,7 @@ class Monitor:
         await self._runner.cleanup()
 
     def _application(self) -> web.Application:
-        app = web.Application(client_max_size=_MAX_REQUEST_BYTES)
+        app = web.Application(client_max_size=http.MAX_REQUEST_BYTES)
         files = {f"/static/{path.name}": path for path in _STATIC.iterdir()}
         files |= {"/": _STATIC / "index.html", "/static/plotly.min.js": plotly_js_path()}
         app.add_routes(web.get(route, partial(_send_file, path)) for route, path in files.items())
@@ -135,17 +122,15 @@ class Monitor:
         }
 
     async def _healthz(self, _request: web.Request) -> web.Response:
-        problems = status.unhealthy(self.fleet, self._catch_up())
-        return _json({"ok": not problems, "problems": problems}, 503 if problems else 200)
+        return http.health_response(status.unhealthy(self.fleet, self._catch_up()))
 
     async def _status(self, _request: web.Request) -> web.Response:
         now_s = self._catch_up()
         sites = {name: status.site_status(site, now_s) for name, site in self.fleet.sites.items()}
-        return _json({**self._own_status(), "sites": sites})
+        return http.json_response({**self._own_status(), "sites": sites})
 
     async def _metrics(self, _request: web.Request) -> web.Response:
-        body = metrics.render(self.fleet, self._catch_up())
-        return web.Response(body=body, headers={"Content-Type": prometheus.CONTENT_TYPE})
+        return http.metrics_response(metrics.render(self.fleet, self._catch_up()))
 
     async def _view(self, request: web.Request) -> web.Response:
         """All that the page shows, whole each time, so that a missed answer costs nothing."""
@@ -153,7 +138,7 @@ class Monitor:
         sites = self.fleet.sites
         site = sites.get(request.query.get("site") or next(iter(sites), ""))
         node = site.nodes.get(request.query.get("node", "")) if site else None
-        response = _json(
+        response = http.json_response(
             {
                 **self._own_status(),
                 "sites": sorted(sites),
@@ -165,17 +150,6 @@ class Monitor:
         )
         response.enable_compression()
         return response
-
-
-def _cause(error: OSError | UnicodeError) -> str:
-    if isinstance(error, OSError) and error.errno and error.errno > 0:
-        return os.strerror(error.errno).lower()  # asyncio's own text repeats the address
-    return "no such host"
-
-
-def _json(document: status.Document, code: int = 200) -> web.Response:
-    body = msgspec.json.encode(document)
-    return web.Response(body=body, status=code, content_type="application/json")
 
 
 async def _send_file(path: Path, _request: web.Request) -> web.FileResponse:
