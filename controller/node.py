@@ -29,9 +29,12 @@ _STEERING_MODES = ("active", "fallback", "manual", "paused")
 
 
 class NodeCore:
-    """`boot` tells this run of the node from every other, and seeds the law."""
+    """`boot` tells this run of the node from every other, and seeds the law.
 
-    def __init__(self, config: NodeConfig, boot: str) -> None:
+    In `open_loop` the readings do not answer to this core's setpoints, as in a replay.
+    """
+
+    def __init__(self, config: NodeConfig, boot: str, *, open_loop: bool = False) -> None:
         self.config = config
         self.boot = boot
         choice = config.law_choice
@@ -51,6 +54,7 @@ class NodeCore:
         self._steering = Steering(choice, context, config.fallback, boot, probation_s)
         self._desk = CommandDesk(_command_refusal(config))
         self._following = Following(config.period_s)
+        self._expects_following = not (config.read_only or open_loop)
         self._senders = _senders_by_topic(config)
         self._command_topic = topics.topic(config.site, config.node, topics.COMMAND)
         self._grace_s = max((MISSED_READINGS + 0.5) * config.period_s, 1.0)
@@ -68,6 +72,10 @@ class NodeCore:
     @property
     def neighbours(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(sender for sender, _ in self._senders.values()))
+
+    def start_law(self) -> None:
+        """Build the law now and not at the first reading, for a checkpoint to be laid over it."""
+        self._steering.running_law()
 
     def step(self, snapshot: Snapshot) -> Decision:
         alarms = dict(snapshot.alarms)
@@ -189,7 +197,7 @@ class NodeCore:
         if config.power_scale != 1 and mode in ("active", "fallback"):
             request = scale_setpoint(request, 1 / config.power_scale)
 
-        reassert = not config.read_only and self._following.needs_reassert(
+        reassert = self._expects_following and self._following.needs_reassert(
             now_s, self._setpoint, snapshot.measurement or measured, envelope
         )
         verdict = self._gate.admit(request, self._setpoint, measured, dt_s)

@@ -40,7 +40,7 @@ class Steering:
     ) -> tuple[Situation, Proposal, bytes | None]:
         """The law's situation, its proposal, and its sealed message."""
         try:
-            proposal = _checked(self._running_law().step, view)
+            proposal = _checked(self.running_law().step, view)
             peer = None if proposal.message is None else self._outbox.seal(proposal.message)
             if proposal.alarms:
                 alarms.update({str(name): str(why) for name, why in proposal.alarms.items()})
@@ -59,7 +59,7 @@ class Steering:
         except Exception:
             return self._curve.step(view).setpoint or RELEASED
 
-    def _running_law(self) -> Law[Any]:
+    def running_law(self) -> Law[Any]:
         if self._law is None:
             self._law = self._choice.law(self._choice.settings, self._context)
             if not self._has_own_curve:
