@@ -1,6 +1,6 @@
 """The AC power flow: built once, then solved for one set of injections after another."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 from power_grid_model import CalculationMethod, ComponentType, DatasetType, initialize_array
-from power_grid_model.errors import PowerGridError
+from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined,unused-ignore]
 
 from protocols.errors import InputError, VoltmeshError, suggest
 from simulator.grid.holding import Holding
@@ -80,11 +80,9 @@ class AcFlow:
         grid = self.grid
         names = [grid.buses[bus].name for bus in self._slot_buses]
         self._holding = Holding(grid, self._calculate)
-        if self._holding.units and not self.balanced:
-            raise InputError(
-                f"{some_names(unit.name for unit in self._holding.units)}: a generator that holds "
-                "its voltage has no three-phase model; take it over, or leave out the phases"
-            )
+        if not self.balanced:
+            single = (bus for bus, share in zip(names, self._shares, strict=True) if 1 in share)
+            _check_three_phase(grid, self._holding.units, single)
         injections = list(zip(names, self._exponents.tolist(), strict=True))
         sourced = replace(grid, sources=self._holding.sources)
         self._model = build_model(sourced, injections, balanced=self.balanced)
@@ -240,4 +238,18 @@ class AcFlow:
             loss_w=loss_w,
             source_p_w=sum(sources["p"].ravel().tolist()),
             source_q_var=sum(sources["q"].ravel().tolist()),
+        )
+
+
+def _check_three_phase(grid: Grid, holding: list[Generator], single_phase: Iterable[str]) -> None:
+    if holding:
+        raise InputError(
+            f"{some_names(unit.name for unit in holding)}: a generator that holds its voltage has "
+            "no three-phase model; take it over, or leave out the phases"
+        )
+    floating = grid.energised_buses() - grid.earthed_buses()
+    if wrong := dict.fromkeys(bus for bus in single_phase if bus in floating):
+        raise InputError(
+            f"bus {some_names(wrong)}: single-phase power needs an earthed neutral; feed the bus "
+            "from a Dyn, Yzn or YNyn transformer, or leave out the phases"
         )

@@ -29,7 +29,7 @@ def _volts(section: "InlineBus | InlineGrid") -> float | None:
     return section.nominal_voltage_kv * 1e3
 
 
-class InlineBus(Section):
+class InlineBus(Section, frozen=True):
     name: Name
     nominal_voltage_kv: Kilovolts | None = None
     nominal_voltage_v: Volts | None = None
@@ -38,7 +38,7 @@ class InlineBus(Section):
         _volts(self)
 
 
-class InlineLine(Section):
+class InlineLine(Section, frozen=True):
     from_bus: Name = field(name="from")
     to_bus: Name = field(name="to")
     r_ohm: NonNegative | None = None
@@ -74,14 +74,14 @@ class InlineLine(Section):
         return per_km * self.length_km
 
 
-class InlineSwitch(Section):
+class InlineSwitch(Section, frozen=True):
     from_bus: Name = field(name="from")
     to_bus: Name = field(name="to")
     closed: bool = True
     name: Name | None = None
 
 
-class InlineTransformer(Section):
+class InlineTransformer(Section, frozen=True):
     from_bus: Name = field(name="from")
     to_bus: Name = field(name="to")
     rating_kva: Positive
@@ -106,7 +106,7 @@ class InlineTransformer(Section):
 _Branch = InlineLine | InlineSwitch | InlineTransformer
 
 
-class InlineLoad(Section):
+class InlineLoad(Section, frozen=True):
     bus: Name
     p_kw: Signed
     q_kvar: Signed = 0.0
@@ -116,29 +116,29 @@ class InlineLoad(Section):
     in_service: bool = True
 
     @property
-    def power(self) -> tuple[float, float]:
+    def power(self) -> complex:
         """In W and var."""
-        return self.p_kw * 1e3 * self.scaling, self.q_kvar * 1e3 * self.scaling
+        return complex(self.p_kw, self.q_kvar) * 1e3 * self.scaling
 
 
-class InlineGenerator(InlineLoad):
+class InlineGenerator(InlineLoad, frozen=True):
     rating_kva: Positive | None = None
 
 
-class InlineShunt(Section):
+class InlineShunt(Section, frozen=True):
     bus: Name
     q_kvar: Signed  # injected at nominal voltage: a capacitor is positive
     name: Name | None = None
     in_service: bool = True
 
 
-class InlineSource(Section):
+class InlineSource(Section, frozen=True):
     bus: Name
     voltage_pu: PerUnit = 1.0
     angle_deg: Degrees = 0.0
 
 
-class InlineGrid(Section):
+class InlineGrid(Section, frozen=True):
     """Voltages are line to line. Without `buses`, the lines and transformers name them."""
 
     nominal_voltage_kv: Kilovolts | None = None
@@ -187,7 +187,7 @@ def build_grid(spec: InlineGrid) -> Grid:
             _transformer(name, item, volts) for name, item in _named(spec, "transformers", _by_ends)
         ),
         loads=tuple(
-            model.Load(name, load.bus, *load.power, load.phase)
+            model.Load(name, load.bus, load.power.real, load.power.imag, load.phase)
             for name, load in _named(spec, "loads", lambda load: f"load{load.bus}")
             if load.in_service
         ),
@@ -342,4 +342,4 @@ def _transformer(name: str, item: InlineTransformer, volts: dict[str, float]) ->
 
 def _generator(name: str, unit: InlineGenerator) -> model.Generator:
     rating_va = None if unit.rating_kva is None else unit.rating_kva * 1e3
-    return model.Generator(name, unit.bus, *unit.power, rating_va, unit.phase)
+    return model.Generator(name, unit.bus, unit.power.real, unit.power.imag, rating_va, unit.phase)

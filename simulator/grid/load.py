@@ -25,7 +25,7 @@ _CURES = {
 }
 
 
-class _GridFile(Section):
+class _GridFile(Section, frozen=True):
     grid: InlineGrid
     format: int = _FORMAT
 

@@ -81,6 +81,13 @@ class Transformer(msgspec.Struct, frozen=True):
             return self.z_ohm * (0.1 if self.windings == "Yzn" else 1.0)
         return complex(self.r0_ohm, self.x0_ohm) or self.z_ohm
 
+    @property
+    def earthed_ends(self) -> list[str]:
+        """The buses from which zero-sequence current can enter."""
+        one, other = self.from_bus, self.to_bus
+        ends = {"YNyn": [one, other], "YNd": [one], "Dyn": [other], "Yzn": [other]}
+        return ends.get(self.windings, [])
+
 
 class Load(msgspec.Struct, frozen=True):
     """Positive is consumption. Without a phase it is spread over all three."""
@@ -150,6 +157,16 @@ class Grid(msgspec.Struct, frozen=True):
         """The buses with a closed path to a source."""
         closed = ((item.from_bus, item.to_bus) for item in self.branches if item.in_service)
         return set(spread({source.bus: 0.0 for source in self.sources}, closed))
+
+    def earthed_buses(self) -> set[str]:
+        """The buses from which a neutral current can return to a source or a star point."""
+        earths, links = [source.bus for source in self.sources], []
+        for item in (item for item in self.branches if item.in_service):
+            if isinstance(item, Line) or len(item.earthed_ends) == 2:
+                links.append((item.from_bus, item.to_bus))
+            else:
+                earths += item.earthed_ends
+        return set(spread(dict.fromkeys(earths), links))
 
     def switched_together(self, buses: Iterable[str]) -> dict[str, str]:
         """For each bus that closed switches alone join to any of `buses`: the first of those."""

@@ -82,7 +82,7 @@ class _Impedance:
             if isinstance(branch, Transformer):
                 ends[one] /= branch.ratio
                 if zero_sequence:
-                    ends = {bus: ends[bus] for bus in _earthed_ends(branch, one, other)}
+                    ends = {index[bus]: ends[index[bus]] for bus in branch.earthed_ends}
             z_ohm = branch.z0_ohm if zero_sequence else branch.z_ohm
             y = grid.buses[other].nominal_voltage_v ** 2 / z_ohm
             live = [bus for bus in ends if self._free[bus] and branch.in_service]
@@ -99,12 +99,6 @@ class _Impedance:
     def diagonal(self) -> Complexes:
         blocks = np.array_split(np.arange(self._size), self._size // _COLUMNS_AT_ONCE + 1)
         return np.concatenate([self.rows(block)[np.arange(len(block)), block] for block in blocks])
-
-
-def _earthed_ends(transformer: Transformer, one: int, other: int) -> list[int]:
-    """The ends at which zero-sequence current can enter."""
-    ends = {"YNyn": [one, other], "YNd": [one], "Dyn": [other], "Yzn": [other]}
-    return ends.get(transformer.windings, [])
 
 
 def distances_from_source(grid: Grid) -> dict[str, float]:

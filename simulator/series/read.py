@@ -30,7 +30,7 @@ _NAMES = {
 }
 
 
-class SeriesSpec(Section):
+class SeriesSpec(Section, frozen=True):
     """A CSV profile, with whatever the file itself leaves open."""
 
     file: str

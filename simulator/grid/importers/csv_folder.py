@@ -148,10 +148,12 @@ def _cell(table: Table, row: int, key: str, column: Column) -> Any:
 
 def _take_sources(buses: list[dict[str, Any]]) -> dict[int, dict[str, Any]]:
     """Move what buses.csv says of sources out of its entries. The keys are its rows."""
-    sources = {}
+    sources: dict[int, dict[str, Any]] = {}
     is_marked = any("source" in bus for bus in buses)
     for row, bus in enumerate(buses):
-        setting = {key: bus.pop(key) for key in ("voltage_pu", "angle_deg") if key in bus}
+        setting: dict[str, Any] = {
+            key: bus.pop(key) for key in ("voltage_pu", "angle_deg") if key in bus
+        }
         if bus.pop("source", False) or (setting and not is_marked and not sources):
             sources[row] = {"bus": bus.get("name", "?"), **setting}
     return sources

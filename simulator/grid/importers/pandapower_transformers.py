@@ -143,9 +143,7 @@ def _zero_sequence_pu(item: Element, windings: Windings, z_pu: complex) -> compl
     ratio = item.number("mag0_rx", 0)
     magnetising = abs(z_pu) * item.number("mag0_percent", 0) / 100 * complex(ratio, 1)
     magnetising /= math.hypot(ratio, 1)
-    if windings == "Yyn":
-        z_pu += magnetising
-    elif windings == "Dyn" and magnetising:
+    if windings == "Dyn" and magnetising:
         hv_part = z_pu * item.number("si0_hv_partial", 0.9)
         z_pu -= hv_part**2 / (hv_part + magnetising or 1)
     return z_pu + 3 * earthing_ohm * item.positive("sn_mva") / item.positive("vn_lv_kv") ** 2
