@@ -1,7 +1,7 @@
 format: 1
 kind: meter
 manufacturer: Eastron
-model: SDM630
+model: SDM630 Modbus V2
 source: sdm.go in volkszaehler/mbmd; SDM630.yaml in nielsbasjes/modbus-devices
 unconfirmed:
   - The sign of Q.

@@ -1,6 +1,8 @@
 """Reads and writes for one unit on a link, at the pace that the unit needs."""
 
 import asyncio
+import logging
+import struct
 import time
 from contextlib import suppress
 
@@ -8,14 +10,17 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu import register_message as messages
 
 from protocols.modbus.codec import Table
-from protocols.modbus.link import READ_FUNCTIONS, Link, RefusedError, SilenceError
+from protocols.modbus.link import EXCEPTION_BIT, READ_FUNCTIONS, Link, RefusedError, SilenceError
 from protocols.modbus.profile import Pacing
+
+log = logging.getLogger(__name__)
 
 _READS = {
     "holding": messages.ReadHoldingRegistersRequest,
     "input": messages.ReadInputRegistersRequest,
 }
-_LEARNED_GAPS_S = (0.0, 0.07, 0.3, 1.1)
+_GAPS_S = (0.0, 0.07, 0.3, 1.1)
+_ANSWERS_UNTIL_FASTER = 3600
 _BUSY_AFTER_WRITE_S = 1.5
 _BUSY_RETRY_S = 0.05
 
@@ -24,15 +29,13 @@ class Channel:
     def __init__(self, link: Link, unit: int, pacing: Pacing) -> None:
         self.link = link
         self.pacing = pacing
+        self.answers = 0
+        self.learned_gap_s = 0.0
         self._unit = unit
-        self._epoch = 0
         self._written_at = -float("inf")
         self._other_write_function = False
-        # RTU only: the lengths of the reads that went unanswered, oldest first.
-        self._owed: list[int] = []
         self._answers_in_a_row = 0
         self._lone_answers = 0
-        self._gap_level = 0
 
     def __str__(self) -> str:
         return f"unit {self._unit} at {self.link.endpoint}"
@@ -40,14 +43,10 @@ class Channel:
     async def open(self) -> None:
         async with self.link.lock:
             await self.link.open(max(self.pacing.timeout_s, 2.0))
-        if self._epoch != self.link.epoch:
-            self._epoch, self._gap_level = self.link.epoch, 0
 
     async def read(self, table: Table, address: int, count: int) -> list[int]:
-        if count in self._owed:
-            await self._flush_late_replies(table, address, count)
-        request = _READS[table](address=address, count=count, dev_id=self._unit)
-        return list((await self._ask(request)).registers)
+        reply = await self._ask(_READS[table](address=address, count=count, dev_id=self._unit))
+        return list(struct.unpack_from(f">{count}H", reply, 2))
 
     async def read_if_there(self, table: Table, address: int, count: int) -> list[int] | None:
         """None if there are no such registers. A unit that was answering gets a second chance."""
@@ -86,24 +85,11 @@ class Channel:
         finally:
             self._written_at = time.monotonic()
 
-    async def _flush_late_replies(self, table: Table, address: int, count: int) -> None:
-        """An RTU reply names no request, so a late one of the same length would pass for new.
-
-        A unit answers in order. Once it has answered a later read of another length, nothing
-        older is still on its way.
-        """
-        other = self._owed[-1]
-        if other == count:
-            nearest_first = [*range(count - 1, 0, -1), *range(count + 1, 126)]
-            other = next((n for n in nearest_first if n not in self._owed), nearest_first[0])
-        address = min(address, 0x10000 - other)
-        await self._exchange(_READS[table](address=address, count=other, dev_id=self._unit))
-
-    async def _ask(self, request: ModbusPDU) -> ModbusPDU:
+    async def _ask(self, request: ModbusPDU) -> bytes:
         """A busy unit is asked once more, and for longer while it digests a write."""
         retried = False
-        while (reply := await self._exchange(request)).isError():
-            refusal = RefusedError(str(self), request.function_code, reply.exception_code)
+        while (reply := await self._exchange(request))[0] & EXCEPTION_BIT:
+            refusal = RefusedError(str(self), request.function_code, reply[1])
             digesting = time.monotonic() - self._written_at < _BUSY_AFTER_WRITE_S
             if not refusal.is_busy or (retried and not digesting):
                 raise refusal
@@ -111,29 +97,45 @@ class Channel:
             await asyncio.sleep(_BUSY_RETRY_S)
         return reply
 
-    async def _exchange(self, request: ModbusPDU) -> ModbusPDU:
+    async def _exchange(self, request: ModbusPDU) -> bytes:
         link, pacing = self.link, self.pacing
-        reading = request.function_code in READ_FUNCTIONS
-        # These waits concern this unit alone, so they leave the line free for the others.
-        await _sleep_until(link.opened_at + pacing.after_connect_s)
-        if reading:
-            await _sleep_until(self._written_at + pacing.after_write_s)
+        count = request.count if request.function_code in READ_FUNCTIONS else None
+        ready_at = link.opened_at + pacing.after_connect_s
+        if count:
+            ready_at = max(ready_at, self._written_at + pacing.after_write_s)
+        if (wait_s := ready_at - time.monotonic()) > 0:
+            await asyncio.sleep(wait_s)  # it concerns this unit alone, so the line stays free
         async with link.lock:
-            gap_s = max(pacing.request_gap_s, _LEARNED_GAPS_S[self._gap_level], link.frame_gap_s)
-            await _sleep_until(link.idle_since + gap_s)
-            owed = self._owed
-            was_owed = reading and request.count in owed
-            if reading and not was_owed and link.endpoint.scheme != "tcp":
-                owed.append(request.count)
-            try:
-                reply = await link.exchange(request, pacing.timeout_s)
-            except SilenceError:
-                self._note_silence()
-                raise
+            if link.endpoint.scheme == "tcp":
+                return await self._send(request, wary=False)
+            if count and (other := link.arrears[self._unit].clearing_length(count)):
+                address = min(request.address, 0x10000 - other)
+                clearing = type(request)(address=address, count=other, dev_id=self._unit)
+                await self._send_rtu(clearing, other)
+            return await self._send_rtu(request, count)
+
+    async def _send_rtu(self, request: ModbusPDU, count: int | None) -> bytes:
+        arrears = self.link.arrears[self._unit]
+        wary = arrears.is_behind
+        maybe_older = arrears.asked(count)
+        reply = await self._send(request, wary)
+        arrears.answered(count, maybe_older and not reply[0] & EXCEPTION_BIT)
+        return reply
+
+    async def _send(self, request: ModbusPDU, wary: bool) -> bytes:
+        link = self.link
+        gap_s = max(self.pacing.request_gap_s, self.learned_gap_s, link.frame_gap_s)
+        if (wait_s := link.idle_since + gap_s - time.monotonic()) > 0:
+            await asyncio.sleep(wait_s)
+        try:
+            reply = await link.exchange(request, self.pacing.timeout_s, wary)
+        except SilenceError:
+            self._note_silence()
+            raise
+        self.answers += 1
         self._answers_in_a_row += 1
-        if reading and owed:
-            # If this length was owed already, the reply may be the earlier request's.
-            self._owed = owed[owed.index(request.count) :] if was_owed else []
+        if self._answers_in_a_row % _ANSWERS_UNTIL_FASTER == 0:  # the trouble may have passed
+            self.learned_gap_s = max(s for s in _GAPS_S if s < self.learned_gap_s or not s)
         return reply
 
     def _note_silence(self) -> None:
@@ -141,11 +143,13 @@ class Channel:
         if self._answers_in_a_row:
             self._lone_answers = self._lone_answers + 1 if self._answers_in_a_row == 1 else 0
         self._answers_in_a_row = 0
-        if self._lone_answers >= 2:
+        tried_s = max(self.learned_gap_s, self.pacing.request_gap_s)
+        if self._lone_answers >= 2 and tried_s < _GAPS_S[-1]:
             self._lone_answers = 0
-            self._gap_level = min(self._gap_level + 1, len(_LEARNED_GAPS_S) - 1)
-
-
-async def _sleep_until(moment: float) -> None:
-    if (wait_s := moment - time.monotonic()) > 0:
-        await asyncio.sleep(wait_s)
+            self.learned_gap_s = min(s for s in _GAPS_S if s > tried_s)
+            log.warning(
+                "%s drops requests that follow closely; now leaving %g s. "
+                "If that helps, set request_gap_s to it",
+                self,
+                self.learned_gap_s,
+            )

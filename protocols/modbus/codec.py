@@ -7,9 +7,9 @@ That is SunSpec's rule, and no vendor map uses those values for a reading.
 import math
 import struct
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from protocols.errors import FieldError
 from protocols.files.typed import Section
@@ -23,7 +23,8 @@ Words = Mapping[int, int]  # by address
 NO_SCALE_FACTOR = 0x8000
 
 
-class _Format(NamedTuple):
+class _Format(Struct, frozen=True):
+    size: int
     number: struct.Struct
     words: struct.Struct
     lowest: float
@@ -33,7 +34,8 @@ class _Format(NamedTuple):
 
 def _format(code: str, lowest: float, highest: float, missing: float) -> _Format:
     number = struct.Struct(f">{code}")
-    return _Format(number, struct.Struct(f">{number.size // 2}H"), lowest, highest, missing)
+    size = number.size // 2
+    return _Format(size, number, struct.Struct(f">{size}H"), lowest, highest, missing)
 
 
 _FORMATS = {
@@ -69,7 +71,7 @@ class Register(Section, frozen=True):
 
     @property
     def size(self) -> int:
-        return _FORMATS[self.type].number.size // 2
+        return _FORMATS[self.type].size
 
     @property
     def span(self) -> range:
@@ -86,13 +88,18 @@ class Register(Section, frozen=True):
     def decode(self, words: Words) -> float | None:
         """None if the value is not implemented, or not among `words`."""
         form = _FORMATS[self.type]
+        raw: float
         try:
-            own = [words[address] for address in self.span]
+            if form.size == 1:  # most are, and a node reads them each cycle
+                word = words[self.address]
+                raw = word - 0x10000 if word & 0x8000 and form.lowest else word
+            else:
+                own = [words[address] for address in self.span]
+                if self.word_order == "low-first":
+                    own.reverse()
+                raw = form.number.unpack(form.words.pack(*own))[0]
         except KeyError:
             return None
-        if self.word_order == "low-first":
-            own.reverse()
-        raw: float = form.number.unpack(form.words.pack(*own))[0]
         exponent = self.exponent(words)
         if exponent is None or raw == form.missing or not math.isfinite(raw):
             return None

@@ -95,7 +95,7 @@ class Discovery:
         sensors = meaning.sensors(measuring, device, words, variant.meter_counts_export)
         controls = {control: options[0] for control, options in ways.items()}
         # Reads stay inside a model or its neighbour: others may hold points that cannot be read.
-        return DeviceMap(info, sensors, controls, max_skip=16)
+        return DeviceMap(info, sensors, controls, max_skip=16, models=device)
 
     async def _mapped(self, channel: Channel) -> DeviceMap:
         profile = self.profile
@@ -149,13 +149,19 @@ class Discovery:
             controls=tuple(controls),
             timed_controls=tuple(name for name, way in controls.items() if way.timed),
         )
-        enabled = [name for name, way in controls.items() if await _left_on(channel, name, way)]
-        return DeviceMap(info, sensors, controls, found.max_skip, tuple(enabled))
+        enabled = [
+            name
+            for name, way in controls.items()
+            if not way.timed and await is_in_force(channel, name, way)
+        ]
+        return replace(
+            found, info=info, sensors=sensors, controls=controls, found_enabled=tuple(enabled)
+        )
 
 
-async def _left_on(channel: Channel, control: Control, way: ControlMap) -> bool:
-    """Whether a control is in force that no timer will end."""
-    if way.timed:
+async def is_in_force(channel: Channel, control: Control, way: ControlMap) -> bool:
+    """Whether somebody has set this control, as far as the registers tell."""
+    if way.write_only:
         return False
     if way.enable is not None:
         if await read_register(channel, way.enable) != way.enable.enabled:

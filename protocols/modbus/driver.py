@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 _FAILURES_UNTIL_AWAY = 3
 _FIRST_BACKOFF_S = 0.1
 _MAX_BACKOFF_S = 3.0
+_SHARED_BACKOFF_TIMEOUTS = 5  # so that a silent unit leaves most of a shared line to the others
 _DISCOVERY_PATIENCE_S = 3.0
+_DUSK_SHARE = 0.02  # of the rating
 _STRAY_ZERO_FRAMES = 5  # more in a row are the truth: the terminals are dead
 
 
@@ -63,21 +65,22 @@ class Driver:
         self._failures = 0
         self._retry_at = 0.0
         self._zero_frames = 0
-        self._asleep = False
+        self._ceiling_w = math.inf  # as last asked for
+        self._asleep = self._has_generated = self._dusk = False
 
     @property
-    def map(self) -> DeviceMap | None:
-        """What the registers mean, as last discovered."""
-        return self._map
+    def channel(self) -> Channel:
+        return self._channel
 
     def voltages_by_phase(self) -> list[float | None]:
         """The last reading, with None in the place of each phase that the device leaves out."""
         return voltages_by_phase(self._map.sensors, self._tables) if self._map else []
 
-    async def connect(self) -> None:
+    async def connect(self) -> DeviceMap:
         """Connect and discover now, however long that takes. `read` does not need this."""
         await asyncio.wait([self._start_discovery()])
         self._collect_discovery()
+        return self._writable_map()
 
     async def read(self) -> Measurement:
         try:
@@ -88,13 +91,19 @@ class Driver:
                 measurement = await self._measure(await self._discovered())
         except DeviceError:
             self.errors += 1
+            if self._dusk and self._must_discover and self._failure:
+                self._dusk = self._has_generated = False
+                return Measurement(asleep=True)  # it went dark before it could say so
             raise
         self._asleep = measurement.asleep
+        self._watch_for_dusk(measurement)
         return measurement
 
     async def write(self, setpoint: Setpoint, *, reassert: bool = False) -> None:
         if self._read_only or (setpoint == RELEASED and not self._writer.taken):
             return
+        ceiling_w = setpoint.p_limit_w if setpoint.p_set_w is None else setpoint.p_set_w
+        self._ceiling_w = math.inf if ceiling_w is None else ceiling_w
         try:
             await self._writer.apply(self._writable_map(), setpoint, reassert)
         except DeviceError:
@@ -110,7 +119,7 @@ class Driver:
                 if not self._map_is_current() or self._discovering:
                     await self.connect()
                 await self._writer.apply(self._writable_map(), RELEASED, reassert=False)
-                await self._writer.restore_stored()
+                await self._writer.restore_settings()
             except DeviceError:
                 self.errors += 1
                 if last_try:
@@ -130,6 +139,16 @@ class Driver:
             self._discovering.cancel()
             self._discovering = None
 
+    def _watch_for_dusk(self, measured: Measurement) -> None:
+        """Dusk is when a generator's output has faded away, and no limit of ours is the cause."""
+        rating_va = self.info.ratings.rating_va if self.info else None
+        if not rating_va or measured.p_w is None or measured.soc_pct is not None:
+            return
+        is_faint = abs(measured.p_w) < _DUSK_SHARE * rating_va
+        self._has_generated = self._has_generated or not is_faint
+        has_cause = measured.tripped or self._ceiling_w < 2 * _DUSK_SHARE * rating_va
+        self._dusk = self._has_generated and is_faint and not has_cause
+
     def _map_is_current(self) -> bool:
         """Behind a new connection there may be another device, or the same with a new layout."""
         return self._link.is_open and self._map_epoch == self._link.epoch
@@ -142,11 +161,11 @@ class Driver:
     async def _discovered(self) -> DeviceMap:
         """Discovery runs as a task, so that a slow or absent device does not hold up the cycle."""
         if self._must_discover or self._discovering or not self._map_is_current():
-            fresh = self._discovering is None and not self._failures
-            if self._discovering or time.monotonic() >= self._retry_at:
-                patience_s = _DISCOVERY_PATIENCE_S if fresh else min(self._period_s / 2, 0.5)
+            if self._discovering is None and time.monotonic() >= self._retry_at:
+                retry_s = min(self._period_s / 2, 0.5)
+                patience_s = retry_s if self._failures else _DISCOVERY_PATIENCE_S
                 await asyncio.wait([self._start_discovery()], timeout=patience_s)
-                self._collect_discovery()
+            self._collect_discovery()
             if self._must_discover or not self._map_is_current():
                 raise DeviceError(str(self._failure or f"still identifying {self._channel}"))
         return self._writable_map()
@@ -161,8 +180,8 @@ class Driver:
         if (task := self._discovering) is not None and task.done():
             self._discovering = None
             task.result()
-            if self._must_discover:
-                raise DeviceError(str(self._failure))
+            if self._must_discover and self._failure:
+                raise self._failure.with_traceback(None)
 
     async def _discover(self) -> None:
         try:
@@ -174,6 +193,8 @@ class Driver:
             return
         if self._map is None:
             self._inherit(found)
+        elif _layout(found) != _layout(self._map):
+            self._writer.disown_settings()
         if found.info != self.info:
             self.info = found.info
         self._map, self._map_epoch, self._must_discover = found, epoch, False
@@ -202,7 +223,10 @@ class Driver:
         if away or self._failures >= _FAILURES_UNTIL_AWAY:
             self._must_discover = True
             backoff_s = _FIRST_BACKOFF_S * 2 ** min(self._failures - 1, 10)
-            self._retry_at = time.monotonic() + min(backoff_s, _MAX_BACKOFF_S)
+            most_s = _MAX_BACKOFF_S
+            if self._link.users > 1 and isinstance(error, SilenceError):
+                most_s = max(most_s, _SHARED_BACKOFF_TIMEOUTS * self._channel.pacing.timeout_s)
+            self._retry_at = time.monotonic() + min(backoff_s, most_s)
 
     async def _measure(self, device: DeviceMap) -> Measurement:
         try:
@@ -230,3 +254,7 @@ class Driver:
         if self._zero_frames <= _STRAY_ZERO_FRAMES or info.kind != "inverter":
             raise DeviceError(f"{self._channel} sends readings that are all zero")
         return Measurement(asleep=not found.tripped, tripped=found.tripped)
+
+
+def _layout(device: DeviceMap) -> object:
+    return device.info.serial, device.info.profile, device.models

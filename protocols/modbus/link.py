@@ -1,6 +1,6 @@
 """One TCP connection or serial line, shared by every unit behind it.
 
-The frames, messages and serial transport are pymodbus's. Its client is not used: that hides why a
+The frames, requests and serial transport are pymodbus's. Its client is not used: that hides why a
 connection failed, has one timeout for all units, sleeps through a disconnect, and on RTU takes a
 late reply for the next request's.
 """
@@ -11,20 +11,21 @@ import logging
 import os
 import socket
 import time
-from contextlib import suppress
+from collections import defaultdict
 
-from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from protocols.device import DeviceError
 from protocols.errors import InputError
+from protocols.modbus.arrears import Arrears
 from protocols.modbus.url import Endpoint, parse_url
 
 # It reports each stray frame as an error; the driver reports what that comes to, once.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 READ_FUNCTIONS = (3, 4)
+EXCEPTION_BIT = 0x80
 _MAX_BUFFER_BYTES = 1024
 # Some devices ignore their first seconds on a connection, so silence must last to end one.
 _DEAD_AFTER_S = 12.0
@@ -63,40 +64,52 @@ class RefusedError(DeviceError):
         verb = "read" if function in READ_FUNCTIONS else "write"
         cause = _REFUSALS.get(code, "a code of the maker's own")
         super().__init__(f"{who} refused a {verb} (exception {code}): {cause}")
+        self.is_unreachable = code in (10, 11)
         self.is_permanent = code in (1, 2, 3)
         self.is_failure = code == 4
         self.is_busy = code in (4, 5, 6)
+
+
+def _fits(reply: bytes, request: ModbusPDU) -> bool:
+    function = request.function_code
+    if len(reply) < 2 or reply[0] != function:
+        return len(reply) >= 2 and reply[0] == function | EXCEPTION_BIT
+    if function in READ_FUNCTIONS:
+        return reply[1] == 2 * request.count <= len(reply) - 2
+    return int.from_bytes(reply[1:3]) == request.address
 
 
 class _Connection(asyncio.Protocol):
     """Hands the waiting request its own reply, and drops everything else."""
 
     def __init__(self, endpoint: Endpoint) -> None:
-        self._endpoint = endpoint
-        self._framer = (FramerSocket if endpoint.scheme == "tcp" else FramerRTU)(DecodePDU(False))
+        self._is_tcp = endpoint.scheme == "tcp"
+        self._framer = (FramerSocket if self._is_tcp else FramerRTU)(DecodePDU(False))
         self._buffer = b""
         self._transaction = 0
-        self._waiting: tuple[ModbusPDU, asyncio.Future[ModbusPDU | None]] | None = None
+        self._waiting: tuple[ModbusPDU, asyncio.Future[None], bool] | None = None
+        self._reply: bytes | None = None
         self.transport: asyncio.Transport | None = None
         self.opened_at = self.heard_at = time.monotonic()
         self.unanswered = 0
 
-    async def exchange(self, request: ModbusPDU, timeout_s: float) -> ModbusPDU | None:
+    async def exchange(self, request: ModbusPDU, timeout_s: float, wary: bool) -> bytes | None:
         """None if the time ran out or the connection closed."""
         if self.transport is None:
             return None
         loop = asyncio.get_running_loop()
         self._transaction = self._framer.next_transaction_id(self._transaction)
         request.transaction_id = self._transaction
-        if self._endpoint.scheme != "tcp":
+        if not self._is_tcp:
             self._buffer = b""  # line noise; a TCP stream must keep its place
-        reply: asyncio.Future[ModbusPDU | None] = loop.create_future()
-        self._waiting = request, reply
-        timer = loop.call_later(timeout_s, self._finish, None)
+        done: asyncio.Future[None] = loop.create_future()
+        self._waiting, self._reply = (request, done, wary), None
+        timer = loop.call_later(timeout_s, self._finish)
         self.unanswered += 1
         try:
             self.transport.write(self._framer.buildFrame(request))
-            return await reply
+            await done
+            return self._reply
         finally:
             timer.cancel()
             self._waiting = None
@@ -104,36 +117,25 @@ class _Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]
         while self._buffer:
-            used, unit, transaction, body = self._framer.decode(self._buffer)
+            used, unit, transaction, reply = self._framer.decode(self._buffer)
             if not used:
                 return
             self._buffer = self._buffer[used:]
-            with suppress(ModbusException):
-                self._offer(self._framer.decoder.decode(body), unit, transaction)
+            if self._waiting is not None:
+                request, _, wary = self._waiting
+                addressed = (unit, transaction) == (request.dev_id, request.transaction_id)
+                if addressed and _fits(reply, request):
+                    self.heard_at, self.unanswered, self._reply = time.monotonic(), 0, reply
+                    if not wary or reply[0] in READ_FUNCTIONS:
+                        self._finish()
 
-    def _offer(self, reply: ModbusPDU, unit: int, transaction: int) -> None:
-        if self._waiting is None:
-            return
-        request = self._waiting[0]
-        if (unit, transaction) != (request.dev_id, request.transaction_id):
-            return
-        if reply.function_code != request.function_code:
-            fits = reply.function_code == request.function_code | 0x80
-        elif reply.function_code in READ_FUNCTIONS:
-            fits = len(reply.registers) == request.count
-        else:
-            fits = reply.address == request.address
-        if fits:
-            self.heard_at, self.unanswered = time.monotonic(), 0
-            self._finish(reply)
-
-    def _finish(self, reply: ModbusPDU | None) -> None:
+    def _finish(self) -> None:
         if self._waiting and not self._waiting[1].done():
-            self._waiting[1].set_result(reply)
+            self._waiting[1].set_result(None)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.transport = None
-        self._finish(None)
+        self._finish()
 
     def close(self) -> None:
         if self.transport is not None:
@@ -148,7 +150,9 @@ class Link:
         self.endpoint = endpoint
         self.lock = asyncio.Lock()
         self.epoch = 0  # counts the connections
+        self.users = 0
         self.idle_since = 0.0
+        self.arrears: defaultdict[int, Arrears] = defaultdict(Arrears)  # by unit; RTU only
         self._connection = _Connection(endpoint)
         # RTU frames are told apart by a silence of 3.5 characters.
         self.frame_gap_s = max(38.5 / endpoint.baud, 0.00175) if endpoint.scheme == "rtu" else 0.0
@@ -182,12 +186,16 @@ class Link:
         self._connection = connection
         self.epoch += 1
 
-    async def exchange(self, request: ModbusPDU, timeout_s: float) -> ModbusPDU:
-        """The reply, which may be an exception response."""
+    async def exchange(self, request: ModbusPDU, timeout_s: float, wary: bool = False) -> bytes:
+        """The reply from its function code on. It may be an exception response.
+
+        A refusal or a write's receipt looks the same whichever request it answers. A `wary`
+        exchange waits its time out after one, and takes the last.
+        """
         connection, where = self._connection, self.endpoint
         if where.scheme == "rtu":  # the longest request and reply take this long to send
             timeout_s += 270 * 11 / where.baud
-        reply = await connection.exchange(request, timeout_s)
+        reply = await connection.exchange(request, timeout_s, wary)
         self.idle_since = time.monotonic()
         if reply is not None:
             return reply
@@ -247,6 +255,7 @@ class LinkPool:
             self._links[place] = Link(endpoint)
         if self._links[place].endpoint != endpoint:
             raise InputError(f"{endpoint} is named twice with different settings; use one URL")
+        self._links[place].users += 1
         return self._links[place]
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from msgspec.structs import asdict, replace
 from protocols.device import Control, DeviceInfo, Ratings
 from protocols.modbus.codec import Register
 from protocols.modbus.profile import ControlSpec, Fixed, Measurements, PercentBase, Profile, Switch
+from protocols.modbus.sunspec.layout import Model
 
 ROOT_3 = math.sqrt(3)
 
@@ -40,6 +41,7 @@ class ControlMap(Struct, frozen=True):
     enable: Switch | None = None
     relatch: bool = False
     release: tuple[Fixed, ...] = ()
+    write_only: bool = False
 
     @property
     def timed(self) -> bool:
@@ -52,6 +54,7 @@ class DeviceMap(Struct, frozen=True):
     controls: dict[Control, ControlMap]
     max_skip: int
     found_enabled: tuple[Control, ...] = ()  # switched on at discovery, with no timer to end it
+    models: dict[int, Model] = {}  # the device's part of a SunSpec chain
 
 
 def fixed(register: Register, value: float) -> Fixed:
@@ -110,4 +113,5 @@ def profile_control(
         setup=tuple(map(profile.for_writing, profile.startup + spec.setup)),
         enable=spec.enable and profile.for_writing(spec.enable),
         release=release,
+        write_only=spec.write_only,
     )

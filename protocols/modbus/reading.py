@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from protocols.device import Measurement
-from protocols.modbus.codec import Register, Table, Words
+from protocols.modbus.codec import Register, Table
 from protocols.modbus.maps import ROOT_3, Sensors
 
 Tables = dict[Table, dict[int, int]]
@@ -38,12 +38,8 @@ def plan_reads(registers: Iterable[Register], max_read: int, max_skip: int) -> l
     return plan
 
 
-def words_of(register: Register, tables: Tables) -> Words:
-    return tables[register.table or "holding"]
-
-
 def value_of(register: Register | None, tables: Tables) -> float | None:
-    return None if register is None else register.decode(words_of(register, tables))
+    return None if register is None else register.decode(tables[register.table or "holding"])
 
 
 def voltages_by_phase(sensors: Sensors, tables: Tables) -> list[float | None]:

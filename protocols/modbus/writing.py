@@ -1,7 +1,9 @@
 """Setpoints into registers: on a change or for a timer, and never otherwise."""
 
+import logging
 import math
 import time
+from collections.abc import Iterable
 
 from msgspec import Struct
 
@@ -11,7 +13,9 @@ from protocols.modbus.codec import Register
 from protocols.modbus.discovery import read_register
 from protocols.modbus.link import RefusedError
 from protocols.modbus.maps import ControlMap, DeviceMap, fixed
-from protocols.modbus.profile import Fixed
+from protocols.modbus.profile import Fixed, Switch
+
+log = logging.getLogger(__name__)
 
 _DAY_S = 86_400
 REFRESHES_PER_TIMER = 3  # so that one refresh may be lost
@@ -64,11 +68,11 @@ class Writer:
         self._limits = limits
         self.taken: set[Control] = set()
         self._holds: dict[Control, _Hold] = {}  # what the device is known to have
-        self._stored: dict[int, Fixed] = {}  # flash registers that we changed, as they were
+        self._originals: dict[int, tuple[Register, list[int]]] = {}  # of settings that we changed
 
     @property
     def owes_release(self) -> bool:
-        return bool(self.taken or self._stored)
+        return bool(self.taken or self._originals)
 
     def forget(self) -> None:
         """The device may have lost our setpoints: write everything at the next chance."""
@@ -98,11 +102,18 @@ class Writer:
             await self._put(write, releasing=True)
         self.taken.discard(control)
 
-    async def restore_stored(self) -> None:
-        """Put back the stored settings. This wears flash, so it waits for the end of the run."""
-        for write in reversed(list(self._stored.values())):
-            await self._put(write, releasing=True)
-            del self._stored[write.address]
+    def disown_settings(self) -> None:
+        """The addresses now mean something else, so nothing may be put back there."""
+        self._originals.clear()
+
+    async def restore_settings(self) -> None:
+        """Put back what `_hold` changed on the way. It may wear flash, so it waits for the end."""
+        for register, words in reversed(list(self._originals.values())):
+            try:
+                await self._put_words(register, words, releasing=True)
+            except RefusedError as refusal:  # the others can still go back
+                log.warning("register %d was not put back: %s", register.address, refusal)
+            del self._originals[register.address]
 
     async def _hold(self, device: DeviceMap, control: Control, value: float, again: bool) -> None:
         way = device.controls.get(control)
@@ -112,32 +123,51 @@ class Writer:
         hold = self._holds.pop(control, None)
         now = time.monotonic()
         timer_s = self._revert_s if way.timer else way.lapses_after_s or math.inf
-        if again or (hold and now - hold.armed_at >= timer_s):
-            hold = None
-        exponent = hold.exponent if hold else await self._exponent(way.value)
-        words = await self._encode(device, control, value, exponent)
-        if hold is None:
+        if again or hold is None or now - hold.armed_at >= timer_s / REFRESHES_PER_TIMER:
+            exponent = await self._exponent(way.value)
+            words = await self._encode(device, control, value, exponent)
             self.taken.add(control)
-            await self._prepare(way)
-        due = hold is None or now - hold.armed_at >= timer_s / REFRESHES_PER_TIMER
-        changed = hold is None or words != hold.words
-        if due or changed:
+            relatch = again or (way.relatch and (hold is None or words != hold.words))
+            await self._arm(way, words, relatch, is_refresh=hold is not None and not again)
+            hold = _Hold(words, exponent, now)
+        elif (words := await self._encode(device, control, value, hold.exponent)) != hold.words:
             await self._put_words(way.value, words)
-        relatch = again or (way.relatch and changed)
-        if way.enable is not None and (hold is None or ((due or relatch) and not way.enable.flash)):
-            if relatch and not way.enable.flash:
-                await self._put(fixed(way.enable, way.enable.disabled))
-            await self._put(fixed(way.enable, way.enable.enabled), restore=True)
-        self._holds[control] = _Hold(words, exponent, now if due or not hold else hold.armed_at)
+            if way.relatch:
+                await self._switch_on(way.enable, relatch=True)
+            hold.words = words
+        self._holds[control] = hold
 
-    async def _prepare(self, way: ControlMap) -> None:
-        """The timer is armed before anything can take effect."""
+    async def _arm(
+        self, way: ControlMap, words: list[int], relatch: bool, is_refresh: bool
+    ) -> None:
+        """The timer comes before the value, and the value before what brings it into force.
+
+        A refresh repeats all that is volatile: devices differ in which write restarts the timer,
+        and one that restarted unseen must not be switched on without it.
+        """
+        before = way.setup
         if way.timer is not None:
             if not way.timer.holds(self._revert_s):
                 raise ControlError(f"the timer of {self._channel} cannot hold revert_s: lower it")
-            await self._put(fixed(way.timer, self._revert_s))
-        for write in (*way.setup, *filter(None, [way.mode])):
-            await self._put(write, restore=True)
+            before = (fixed(way.timer, self._revert_s), *before)
+
+        async def settle(settings: Iterable[Fixed]) -> None:
+            for setting in settings:
+                if not (is_refresh and setting.flash):
+                    await self._put(setting, restore=not (is_refresh or way.write_only))
+
+        await settle(before)
+        await self._put_words(way.value, words)
+        await settle(filter(None, [way.mode]))
+        if way.enable is not None and not (is_refresh and way.enable.flash):
+            await self._switch_on(way.enable, relatch)
+
+    async def _switch_on(self, switch: Switch | None, relatch: bool) -> None:
+        if switch is None:
+            return
+        if relatch and not switch.flash:
+            await self._put(fixed(switch, switch.disabled))
+        await self._put(fixed(switch, switch.enabled), restore=switch.flash)
 
     async def _encode(
         self, device: DeviceMap, control: Control, value: float, exponent: int
@@ -170,20 +200,21 @@ class Writer:
     async def _put_words(
         self, register: Register, words: list[int], releasing: bool = False, restore: bool = False
     ) -> None:
-        if register.flash:
-            before = await self._channel.read_if_there("holding", register.address, len(words))
-            if before == words:
+        address = register.address
+        restore = restore and address not in self._originals
+        if register.flash or restore:
+            before = await self._channel.read_if_there("holding", address, len(words))
+            if register.flash and before == words:
                 return
             # Letting go is never refused. It follows a write that the budget allowed.
-            if not self._budget.spend(time.monotonic()) and not releasing:
+            if register.flash and not self._budget.spend(time.monotonic()) and not releasing:
                 raise ControlError(
-                    f"{self._channel} stores register {register.address} in flash, "
+                    f"{self._channel} stores register {address} in flash, "
                     "and flash_writes_per_day is used up"
                 )
-            value = register.decode(dict(enumerate(before or (), register.address)))
-            if restore and value is not None:
-                self._stored.setdefault(register.address, fixed(register, value))
-        await self._channel.write(register.address, words)
+            if restore and before and before not in (words, register.encode(None)):
+                self._originals[address] = register, before
+        await self._channel.write(address, words)
 
 
 def _releases_first(item: tuple[Control, float | None]) -> bool:

@@ -73,11 +73,13 @@ def choose_device(models: list[Model], number: int | None, meter: bool) -> dict[
             if device.keys() & wanted:
                 return device
     found = ", ".join(str(model.id) for model in models) or "none"
-    raise DeviceError(f"no SunSpec inverter or meter model (found: {found}): check the unit id")
+    kind = "meter" if meter else "inverter or meter"
+    raise DeviceError(f"no SunSpec {kind} model (found: {found}): check the unit id")
 
 
-def measuring_models(meter: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    return (METER_MODELS, INVERTER_MODELS) if meter else (INVERTER_MODELS, METER_MODELS)
+def measuring_models(meter: bool) -> tuple[tuple[int, ...], ...]:
+    """Best first. An inverter never stands in for a meter: its output would pass for demand."""
+    return (METER_MODELS,) if meter else (INVERTER_MODELS, METER_MODELS)
 
 
 async def read_models(channel: Channel, models: Iterable[Model]) -> dict[int, int]:
