@@ -1,12 +1,16 @@
 """A small machine, register images, and a driver wired to a server."""
 
+import asyncio
 import json
 import math
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import pytest
+import yaml
 
+from controller.config import load_node
+from controller.daemon import Daemon
 from protocols.device import DeviceError, DeviceInfo, Measurement, Ratings
 from protocols.modbus.config import DeviceConfig
 from protocols.modbus.driver import Driver
@@ -15,7 +19,7 @@ from protocols.modbus.profile import load_profile
 from simulator.devices.faults import Faults
 from simulator.devices.server import DeviceServer
 from simulator.devices.unit import ILLEGAL_ADDRESS, RequestError
-from tests.support import SHARED
+from tests.support import SHARED, until, voltmesh
 
 IMAGES = SHARED / "devices" / "images"
 
@@ -115,10 +119,58 @@ async def serving(*units, framing="tcp"):
         await server.stop()
 
 
+def write_node(folder, url, name="pv", device=None, **node):
+    """A node file with a quick cycle, and a curve that follows the voltage at once."""
+    content = {"site": "lab", "node": name, "period_s": 0.02, "limits": {"ramp_pct_per_s": 2000}}
+    content["device"] = {"url": url, "nominal_voltage_v": 230, **(device or {})}
+    content["law"] = {"kind": "volt-var", "response_s": 0}
+    path = folder / f"{name}.yaml"
+    path.write_text(yaml.safe_dump(content | node))
+    return path
+
+
 @asynccontextmanager
-async def driving(unit, *, framing="tcp", period_s=0.02, options=None, **config):
+async def running_daemon(node_file):
+    """The real daemon. `daemon.events` and `daemon.readings` hold all that it reported."""
+    pool = LinkPool()
+    daemon = Daemon(load_node(node_file), pool)
+    daemon.events, daemon.readings, daemon.actions = [], [], set()
+    step = daemon.core.step
+
+    def recording_step(snapshot):
+        decision = step(snapshot)
+        daemon.events += decision.events
+        daemon.readings.append(decision.telemetry)
+        daemon.actions.add(decision.action)
+        return decision
+
+    daemon.core.step = recording_step
+    task = asyncio.create_task(daemon.run())
+    try:
+        yield daemon
+    finally:
+        task.cancel()
+        try:
+            with suppress(asyncio.CancelledError):
+                await task
+        finally:
+            pool.close()
+
+
+async def cycles(daemon, count):
+    enough = len(daemon.readings) + count
+    await until(lambda: len(daemon.readings) >= enough)
+
+
+async def cli(*args):
+    """A command in its own process, while this loop goes on serving."""
+    return await asyncio.to_thread(voltmesh, *args)
+
+
+@asynccontextmanager
+async def driving(unit, *others, framing="tcp", period_s=0.02, options=None, **config):
     """A driver on `unit`. Its server is `driver.server`."""
-    async with serving(unit, framing=framing) as server:
+    async with serving(unit, *others, framing=framing) as server:
         pool = LinkPool()
         config = DeviceConfig(server.url, unit.unit, **config)
         driver = Driver(config, pool, period_s, **(options or {}))
