@@ -71,7 +71,7 @@ class Gate:
     def admit(
         self, request: Setpoint, previous: Setpoint, measured: Measurement, dt_s: float
     ) -> Verdict:
-        """`previous` is the setpoint in force. An axis that it leaves out starts from `measured`."""
+        """`previous` is the setpoint in force. An axis that it lacks starts from `measured`."""
         if request == RELEASED and previous == RELEASED:
             return _NOTHING
         volts, p_w = measured.phase_voltages_v, measured.p_w
@@ -186,7 +186,7 @@ class Gate:
     def _needs_ceiling(
         self, request: Setpoint, held_w: float | None, p_w: float, ceiling_w: float
     ) -> bool:
-        """Devices differ in which axis yields at the circle, so the gate does not leave it to them."""
+        """Devices differ in which axis yields at the circle, so the gate decides it."""
         return (
             request.q_var is not None
             and ceiling_w < 0.99 * self._nameplate_w

@@ -3,6 +3,7 @@
 import importlib
 import re
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import msgspec
@@ -70,15 +71,17 @@ def coordinator_settings(law: type[Law[Any]]) -> type[Struct]:
 
 
 def read_law(
-    document: Document, settings_of: Callable[[type[Law[Any]]], type[Struct]]
+    document: Document,
+    settings_of: Callable[[type[Law[Any]]], type[Struct]],
+    at: tuple[str, ...] = ("law",),
 ) -> LawChoice:
-    """The document's `law`. A bare kind stands for that law with its defaults."""
-    entry = document.data.get("law") or "none"
+    """The law at `at`. A bare kind stands for that law with its defaults."""
+    entry = reduce(lambda found, key: found.get(key), at, document.data) or "none"
     entries = dict(entry) if isinstance(entry, dict) else {"kind": entry}
     kind = entries.pop("kind", None)
-    with document.checking("law"):
+    with document.checking(*at):
         if not isinstance(kind, str):
             raise FieldError(f"'kind' is missing; {suggest('', KINDS)}")
         law = find_law(kind)
         settings_type = settings_of(law)
-    return LawChoice(kind, law, document.convert_value(entries, settings_type, ("law",)))
+    return LawChoice(kind, law, document.convert_value(entries, settings_type, at))

@@ -1,6 +1,7 @@
 """Each node's consensus settings, from the feeder."""
 
 import math
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -32,7 +33,7 @@ def derive(plan: ConsensusPlan, feeder: Feeder) -> Derived:
     reactance, resistance = x_nodes @ q_max_var / q_max_var, r_nodes @ q_max_var / q_max_var
     reactive_load_pu = grid.r_buses[rows] @ np.array([bus.load_var for bus in feeder.buses])
     mean_kva = sum(node.envelope.rating_va for node in nodes) / len(nodes) / 1e3
-    objective = {key: getattr(plan, key) for key in Objective.__struct_fields__}
+    objective: dict[str, Any] = {key: getattr(plan, key) for key in Objective.__struct_fields__}
     settings = [
         ConsensusSettings(
             **objective | {"effort_weight": plan.effort_weight * plan.effort_costs.get(name, 1.0)},

@@ -1,5 +1,6 @@
 """Settings and messages of the consensus law."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -32,7 +33,7 @@ class ConsensusPlan(Objective, frozen=True, kw_only=True):
 
     base_kva: Positive | None = None  # default: the power of ten nearest to the mean rating
     links: tuple[tuple[str, str], ...] | None = None  # default: the shortest spanning tree
-    effort_costs: dict[str, NonNegative] = {}  # the paper's k by inverter; default 1
+    effort_costs: Mapping[str, NonNegative] = {}  # the paper's k by inverter; default 1
 
 
 class ConsensusSettings(Objective, frozen=True, kw_only=True):

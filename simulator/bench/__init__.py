@@ -1,0 +1,5 @@
+"""Virtual time: the real node and coordinator cores around the plant, with no sockets."""
+
+from simulator.bench.run import Bench, simulate
+
+__all__ = ["Bench", "simulate"]

@@ -1,0 +1,142 @@
+"""A scenario, stepped one period at a time."""
+
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+
+from controller.config import read_coordinator, read_node
+from protocols.files.document import Document
+from protocols.mqtt import topics
+from simulator.bench.network import Network
+from simulator.bench.shells import Shell, VirtualCoordinator, VirtualNode
+from simulator.grid.flow import FlowError
+from simulator.plant import events
+from simulator.plant.tally import Tally
+from simulator.scenario import Scenario
+from simulator.scenario.fleet import plan_fleet, without_hardware
+
+_OPERATOR = "an operator"  # no node can have this name
+
+
+class Bench:
+    """Use it in a `with` block. The coordinator keeps its store in `folder`, or in a temporary one.
+
+    In each period the nodes take their turn, then the coordinator half a period later, then the
+    plant moves on.
+    """
+
+    def __init__(self, scenario: Scenario, folder: Path | None = None) -> None:
+        self.scenario = scenario = without_hardware(scenario)
+        self.steps = 0  # taken so far
+        self.plant = plant = scenario.build_plant()
+        self.network = Network(scenario.file.network, scenario.file.seed)
+        self.tally = Tally(plant, scenario.file.voltage_band_pu)
+        self.clock_offset_s = 0.0  # of the wall clocks, which no decision may rest on
+        self.nodes: dict[str, VirtualNode] = {}
+        self.coordinator: VirtualCoordinator | None = None
+        self._timeline = events.Timeline(scenario.file.events)
+        self._cleanup = ExitStack()
+        # The addresses are only there to make the files whole: nothing connects to them.
+        fleet = plan_fleet(scenario, "mqtt://127.0.0.1", ("127.0.0.1", 1))
+        path, seed = scenario.document.path, scenario.file.seed
+        for name, keys in fleet.nodes.items():
+            config = read_node(Document(keys, path))
+            meter = plant.meters[name] if config.meter else None
+            self.nodes[name] = VirtualNode(config, plant.device(name), meter, self.network, seed)
+        if fleet.coordinator is not None:
+            folder = folder or Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+            settings = read_coordinator(Document(fleet.coordinator, path))
+            self.coordinator = VirtualCoordinator(settings, folder, self.network, seed)
+            self._cleanup.callback(self.coordinator.keeper.close)
+        self._advance(0.0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    @property
+    def is_done(self) -> bool:
+        return self.steps >= self.scenario.steps
+
+    def step(self) -> None:
+        period_s, now_s = self.scenario.period_s, self.plant.time_s
+        time_s = now_s + self.clock_offset_s
+        self.network.deliver(now_s)
+        for node in self.nodes.values():
+            if node.mailbox.is_open:
+                node.cycle(now_s, time_s)
+        if self.coordinator is not None and self.coordinator.is_running:
+            self.network.deliver(now_s + period_s / 2)
+            self.coordinator.cycle(now_s + period_s / 2, time_s + period_s / 2)
+        self.steps += 1
+        self._advance(self.steps * period_s)
+
+    def run(self, steps: int | None = None) -> Self:
+        """That many more steps, or to the end of the scenario."""
+        for _ in range(self.scenario.steps - self.steps if steps is None else steps):
+            self.step()
+        return self
+
+    def apply(self, event: events.Event, begins: bool = True) -> None:
+        """Let something happen now, whatever its `at_s`."""
+        network = self.network
+        match event:
+            case events.NodeDown():
+                shell: Shell | None = self.nodes.get(event.node, self.coordinator)
+                if shell is not None:
+                    shell.suffer(event, begins)
+            case events.Partition():
+                (network.partitions.append if begins else network.partitions.remove)(event)
+            case events.BrokerDown():
+                network.broker_outages += 1 if begins else -1
+            case events.NetworkChange():
+                network.weather = event.network
+            case events.OperatorCommand():
+                topic = topics.topic(self.scenario.site, event.node, topics.COMMAND)
+                payload = msgspec.json.encode(event.as_command(f"event-{network.messages}"))
+                network.publish(_OPERATOR, topic, payload, self.plant.time_s)
+            case _:
+                self.plant.apply(event, begins)
+
+    def modes(self) -> dict[str, str]:
+        return {
+            name: node.core.standing.mode if node.is_running else "offline"
+            for name, node in self.nodes.items()
+        }
+
+    def summary(self) -> dict[str, Any]:
+        coordinator = self.coordinator
+        dispatch = coordinator.dispatch if coordinator else None
+        alarms = {name: node.core.standing.alarms for name, node in self.nodes.items()}
+        if coordinator is not None:
+            alarms[topics.COORDINATOR] = coordinator.core.standing.alarms
+        return self.tally.summary(
+            law=self.scenario.law.kind,
+            steps=self.steps,
+            messages=self.network.messages,
+            modes=self.modes(),
+            alarms=alarms,
+            report=dispatch.telemetry.report if dispatch else {},
+        )
+
+    def _advance(self, time_s: float) -> None:
+        if self._timeline.is_due(time_s):
+            for event, begins in self._timeline.due(time_s):
+                self.apply(event, begins)
+            self.tally.restart_settling(time_s)
+        try:
+            self.plant.advance(time_s)
+        except FlowError as error:
+            raise FlowError(f"{self.scenario.document.path}: at {time_s:g} s, {error}") from None
+        self.tally.add()
+
+
+def simulate(scenario: Scenario) -> dict[str, Any]:
+    """The summary of a whole run."""
+    with Bench(scenario) as bench:
+        return bench.run().summary()

@@ -1,0 +1,96 @@
+"""Inverters and meters on an AC grid."""
+
+import math
+
+from protocols.device import Ratings
+from simulator.grid.flow import AcFlow, Floats, FlowResult
+from simulator.grid.model import Connection
+from simulator.plant.base import Plant
+from simulator.plant.events import Event, LineSwitch, SourceStep, SunStep
+from simulator.plant.inverter import Inverter
+from simulator.plant.spec import DeviceSpec, Setup, simulated
+from simulator.plant.terminal import Meter, terminal_voltage_v
+
+# A real grid's frequency never stands still, which is how a node tells frozen readings from a
+# device that ignores it.
+_WANDER_HZ = 0.02
+_WANDER_PERIOD_S = 13.0
+_METER_RANGE = 2.0  # times the most that it can expect to read
+
+
+class AcPlant(Plant):
+    """The flow's connections are the inverters, then the meters that stand alone."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        specs: list[DeviceSpec] = [*setup.inverters, *setup.meters]
+        bus_v = {bus.name: bus.nominal_voltage_v for bus in setup.grid.buses}
+        self.flow = AcFlow(setup.grid, [Connection(spec.bus, spec.phase) for spec in specs])
+        self.source_voltage_pu = setup.source_voltage_pu
+        self.inverters = {
+            spec.name: Inverter(spec, terminal_voltage_v(bus_v[spec.bus]), setup, self.ambient)
+            for spec in setup.inverters
+        }
+        self.converters = self.inverters
+        alone = {spec.name for spec in setup.meters}
+        self.meters = {
+            spec.name: self._meter(spec, terminal_voltage_v(bus_v[spec.bus]))
+            for spec in specs
+            if spec.name in alone or spec.name in setup.metered_loads
+        }
+        self._meter_places = [
+            (self.meters[spec.name], place)
+            for place, spec in enumerate(specs)
+            if spec.name in self.meters
+        ]
+        self._idle = [0.0] * len(setup.meters)
+        self._energised = self._energised_inverters()
+
+    def apply(self, event: Event, begins: bool = True) -> None:
+        if isinstance(event, SunStep):
+            for name, inverter in self.inverters.items():
+                is_solar = inverter.spec.energy == "solar"
+                if name in event.inverters if event.inverters else is_solar:
+                    inverter.sun_scale = event.scale
+        elif isinstance(event, SourceStep):
+            self.source_voltage_pu = event.voltage_pu
+        elif isinstance(event, LineSwitch):
+            self.flow.switch_line(event.line, event.closed)
+            self._energised = self._energised_inverters()
+        else:
+            super().apply(event, begins)
+
+    def _solve(self, dt_s: float, p_scale: float | Floats, q_scale: float | Floats) -> FlowResult:
+        wander_hz = _WANDER_HZ * math.sin(math.tau * self.ambient.time_s / _WANDER_PERIOD_S)
+        self.ambient.frequency_hz = round(100 * (self.setup.grid.frequency_hz + wander_hz)) / 100
+        inverters = self.inverters.values()
+        for inverter, energised in zip(inverters, self._energised, strict=True):
+            inverter.advance(dt_s, energised)
+        state = self.flow.solve(
+            [inverter.p_w for inverter in inverters] + self._idle,
+            [inverter.q_var for inverter in inverters] + self._idle,
+            load_p_scale=p_scale,
+            load_q_scale=q_scale,
+            source_voltage_pu=self.source_voltage_pu,
+        )
+        voltages_pu = state.connection_voltages_pu
+        for inverter, own_pu in zip(inverters, voltages_pu, strict=False):
+            inverter.voltages_pu = own_pu
+        for meter, place in self._meter_places:
+            meter.voltages_pu = voltages_pu[place]
+        return state
+
+    def _energised_inverters(self) -> list[bool]:
+        live = self.flow.grid.energised_buses()
+        return [spec.bus in live for spec in self.setup.inverters]
+
+    def _meter(self, spec: DeviceSpec, nominal_voltage_v: float) -> Meter:
+        """Its rating only sizes its scale factors."""
+        setup, shares = self.setup, self.setup.metered_loads.get(spec.name)
+        loads = setup.grid.loads if shares is None else [setup.grid.loads[at] for at in shares]
+        most_va = max(setup.load_scale, 2.0) * sum(math.hypot(x.p_w, x.q_var) for x in loads)
+        if shares is None:
+            most_va += sum(1e3 * inverter.rating_kva for inverter in setup.inverters)
+            most_va += sum(abs(generator.p_w) for generator in setup.grid.generators)
+        info = simulated("meter", spec.name, Ratings(max(_METER_RANGE * most_va, 10e3)))
+        return Meter(spec.name, info, nominal_voltage_v, 1 if spec.phase else 3, self.ambient)

@@ -1,0 +1,157 @@
+"""What a run amounts to. Its memory hardly grows with the length of the run."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from simulator.grid.flow import Floats
+from simulator.plant.base import Plant
+
+# Voltages are judged at three decimals, or a law that holds the limit exactly would be out of
+# band half of the time.
+BAND_TOLERANCE_PU = 0.0005
+_SETTLED_WITHIN = 0.02  # of the rating
+_STEPS_KEPT_APART = 500
+
+
+class Settling:
+    """When the values came near to their last ones for good.
+
+    The last ones are not known until the end, so the past is kept as the extremes of blocks of
+    steps. Blocks grow with their age: the answer is exact for 1,000 steps, then within 0.2%.
+    """
+
+    def __init__(self, from_s: float) -> None:
+        self._from_s = from_s
+        self._steps = 0
+        self._blocks: list[tuple[float, Floats, Floats]] = []  # its start, lows and highs
+        self._open: list[list[float]] = []
+        self._opened_s = from_s
+        self._last: list[float] = []
+
+    def add(self, time_s: float, values: list[float]) -> None:
+        if not self._open:
+            self._opened_s = time_s
+        self._open.append(values)
+        self._last = values
+        self._steps += 1
+        if len(self._open) >= self._steps // _STEPS_KEPT_APART:
+            self._blocks.append(self._block())
+            self._open = []
+
+    def after_s(self, allowed: list[float], end_s: float) -> float:
+        last, settled_s = np.array(self._last), end_s
+        for start_s, low, high in reversed(self._blocks + ([self._block()] if self._open else [])):
+            if (np.maximum(high - last, last - low) > allowed).any():
+                break
+            settled_s = start_s
+        return settled_s - self._from_s
+
+    def _block(self) -> tuple[float, Floats, Floats]:
+        rows = np.array(self._open, dtype=np.float32)
+        if len(rows) == 1:
+            return self._opened_s, rows[0], rows[0]
+        return self._opened_s, rows.min(axis=0), rows.max(axis=0)
+
+
+class Tally:
+    """Call `add` after each `advance` of the plant. A state counts until the next one."""
+
+    def __init__(self, plant: Plant, band_pu: tuple[float, float]) -> None:
+        self.voltage_min_pu, self.voltage_max_pu = math.inf, -math.inf
+        self.seconds_out_of_band = 0.0
+        self.loss_wh = 0.0
+        self.initial: dict[str, Any] = {}
+        self._plant = plant
+        self._low_pu = band_pu[0] - BAND_TOLERANCE_PU
+        self._high_pu = band_pu[1] + BAND_TOLERANCE_PU
+        self._settling = Settling(0.0)
+        self._time_s = self._loss_w = 0.0
+        self._is_out = False
+
+    def restart_settling(self, time_s: float) -> None:
+        self._settling = Settling(time_s)
+
+    def add(self) -> None:
+        plant = self._plant
+        state, time_s, converters = plant.state, plant.time_s, plant.converters.values()
+        if not self.initial:
+            self.initial = self._state({})
+        dt_s, self._time_s = time_s - self._time_s, time_s
+        self.seconds_out_of_band += dt_s * self._is_out
+        self.loss_wh += self._loss_w * dt_s / 3600
+        low_pu, high_pu, self._loss_w = state.voltage_min_pu, state.voltage_max_pu, state.loss_w
+        self._is_out = low_pu < self._low_pu or high_pu > self._high_pu
+        self.voltage_min_pu = min(self.voltage_min_pu, low_pu)
+        self.voltage_max_pu = max(self.voltage_max_pu, high_pu)
+        powers = [unit.p_w for unit in converters] + [unit.q_var for unit in converters]
+        self._settling.add(time_s, powers)
+
+    def summary(
+        self,
+        *,
+        law: str,
+        steps: int,
+        messages: int,
+        modes: Mapping[str, str],
+        alarms: Mapping[str, Mapping[str, str]],
+        report: Mapping[str, Any],
+    ) -> dict[str, Any]:
+        """The document that `--json` prints. docs/studies.md explains its keys."""
+        converters = self._plant.converters
+        allowed = [_SETTLED_WITHIN * unit.rating_va for unit in converters.values()] * 2
+        return {
+            "law": law,
+            "steps": steps,
+            "duration_s": round(self._time_s, 6),
+            "settling_s": round(self._settling.after_s(allowed, self._time_s), 6),
+            "voltage_min_pu": self.voltage_min_pu,
+            "voltage_max_pu": self.voltage_max_pu,
+            "seconds_out_of_band": round(self.seconds_out_of_band, 6),
+            "loss_wh": self.loss_wh,
+            "available_wh": math.fsum(unit.available_wh for unit in converters.values()),
+            "curtailed_wh": math.fsum(unit.curtailed_wh for unit in converters.values()),
+            "messages": messages,
+            "energy": {
+                name: {"available_wh": unit.available_wh, "curtailed_wh": unit.curtailed_wh}
+                for name, unit in converters.items()
+            },
+            "initial": self.initial,
+            "final": self._state(modes),
+            "alarms": {name: dict(raised) for name, raised in alarms.items() if raised},
+            "report": dict(report),
+        }
+
+    def _state(self, modes: Mapping[str, str]) -> dict[str, Any]:
+        """A bus that no source reaches has no voltage."""
+        plant, state = self._plant, self._plant.state
+        buses = [bus.name for bus in plant.setup.grid.buses]
+        described = {
+            "voltage_min_pu": state.voltage_min_pu,
+            "voltage_max_pu": state.voltage_max_pu,
+            "loss_w": state.loss_w,
+            "import_w": state.source_p_w,
+            "curtailed_w": math.fsum(unit.curtailed_w for unit in plant.converters.values()),
+            "voltage_pu": dict(zip(buses, _known(state.bus_voltage_pu), strict=True)),
+            "inverters": {
+                name: {
+                    "p_w": unit.p_w,
+                    "q_var": unit.q_var,
+                    "voltage_pu": max(unit.voltages_pu) or None,
+                    "curtailed_w": unit.curtailed_w,
+                    "soc_pct": unit.soc_pct,
+                    "mode": modes.get(name),
+                }
+                for name, unit in plant.converters.items()
+            },
+        }
+        if state.phase_voltages_pu is not None:
+            phases = _known(state.phase_voltages_pu)
+            described["phase_voltages_pu"] = dict(zip(buses, phases, strict=True))
+        return described
+
+
+def _known(values: Floats) -> Any:
+    return np.where(np.isnan(values), np.array(None), values).tolist()

@@ -1,0 +1,96 @@
+"""The scenario file's keys. docs/files.md explains them."""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, defstruct, structs
+
+from controller.config import Band, MeterConfig, NodeConfig, Period, check_band
+from protocols.errors import FieldError
+from protocols.files.document import NonNegative, Positive
+from protocols.files.typed import Section
+from protocols.modbus.config import DeviceConfig
+from protocols.mqtt.topics import check_name
+from simulator.grid.load import InlineGrid
+from simulator.plant.events import Event, Scale, SourceVoltage, Weather
+from simulator.plant.spec import InverterSpec, Lag, MeterSpec, Noise
+from simulator.series import SeriesSpec
+
+FORMAT = 1
+MAX_NODES = 10_000
+MAX_STEPS = 100_000_000
+DEFAULT_DURATION_S = 120.0
+
+_DECIDED_BY_THE_SCENARIO = (
+    *("format", "site", "node", "period_s", "voltage_band_pu"),
+    *("law", "device", "meter", "mqtt", "power_scale"),
+)
+
+# The keys that a scenario may pass on to node files: all that it does not decide itself.
+NodeKeys: Any = defstruct(
+    "NodeKeys",
+    [
+        (field.name, field.type | None, None)
+        for field in structs.fields(NodeConfig)
+        if field.name not in _DECIDED_BY_THE_SCENARIO
+    ],
+    bases=(Section,),
+    module=__name__,
+    frozen=True,
+)
+
+
+class Inverter(InverterSpec, frozen=True, kw_only=True):
+    available_profile: str | SeriesSpec | None = None  # default: `sun_profile`, if it is solar
+    meter: bool | MeterConfig = False  # on its site's demand; a mapping is the real one
+    device: str | DeviceConfig | None = None  # the real one
+    node: NodeKeys | None = None
+    external: bool = False  # another machine runs its daemon
+    in_the_loop: bool = False  # `demo` and `plant` put the real `device` on this bus
+    power_scale: Positive = 1.0  # simulated watts for each of that device's
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.in_the_loop and self.device is None:
+            raise FieldError("needs the real converter; add device: {url: ...}", "in_the_loop")
+        if self.power_scale != 1 and not self.in_the_loop:
+            raise FieldError("only applies with in_the_loop: true; add that", "power_scale")
+
+
+class Meter(MeterSpec, frozen=True, kw_only=True):
+    """A node that only measures."""
+
+    device: str | DeviceConfig | None = None
+    node: NodeKeys | None = None
+    external: bool = False
+
+
+class ScenarioFile(Section, frozen=True, kw_only=True):
+    format: Annotated[int, Meta(ge=1)] = FORMAT
+    site: str | None = None
+    grid: str | InlineGrid
+    load_scale: Scale = 1.0
+    solar_scale: Annotated[float, Meta(gt=0, le=1000)] = 1.0  # on rating and available power
+    source_voltage_pu: SourceVoltage | None = None
+    voltage_band_pu: Band = (0.95, 1.05)
+    period_s: Period = 1.0
+    duration_s: Positive | None = None  # default: the profiles' length, else two minutes
+    start_s: NonNegative = 0.0  # into the profiles
+    seed: Annotated[int, Meta(ge=0)] = 0
+    law: Any = None
+    laws: dict[str, Any] | None = None  # others to choose from, by a name of your own
+    inverters: Annotated[tuple[Inverter, ...], Meta(max_length=MAX_NODES)] = ()
+    meters: Annotated[tuple[Meter, ...], Meta(max_length=MAX_NODES)] = ()
+    take_over_generators: bool | tuple[str, ...] = False
+    load_profile: str | SeriesSpec | None = None
+    sun_profile: str | SeriesSpec | None = None
+    lag_s: Lag = 1.0
+    trips: bool = False
+    noise: Noise = Noise()
+    node: NodeKeys | None = None
+    events: tuple[Event, ...] = ()
+    network: Weather = Weather()
+
+    def __post_init__(self) -> None:
+        if self.site is not None:
+            check_name(self.site, "site")
+        check_band(self.voltage_band_pu)

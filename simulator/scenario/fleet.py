@@ -1,0 +1,125 @@
+"""The files that a scenario's nodes and coordinator run on, as plain values.
+
+The bench, the demo and `provision` all take them from here, so all three run the same settings.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import msgspec
+from msgspec import structs
+
+from controller import config
+from controller.config import MeterConfig
+from protocols.address import join_host_port
+from protocols.modbus.config import DeviceConfig
+from simulator.plant.base import Plant
+from simulator.scenario.feeder import derive_settings
+from simulator.scenario.file import Inverter, Meter
+from simulator.scenario.load import Scenario
+
+METER_UNIT = 2
+_LEAST_REVERT_S = 30.0
+_REVERT_PERIODS = 4
+
+Keys = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Fleet:
+    nodes: dict[str, Keys]
+    coordinator: Keys | None
+
+
+def plan_fleet(
+    scenario: Scenario, mqtt_url: str, plant_at: tuple[str, int] | None, epoch_s: float = 0.0
+) -> Fleet:
+    """`plant_at` is where `voltmesh plant` listens. Without it, nodes steer their real devices."""
+    derived, plant = derive_settings(scenario, epoch_s), scenario.build_plant()
+    kind, file = scenario.law.kind, scenario.file
+    common = {
+        "period_s": file.period_s,
+        "voltage_band_pu": list(file.voltage_band_pu),
+        "mqtt": {"url": mqtt_url},
+    }
+    nodes = {}
+    for index, node in enumerate(scenario.nodes):
+        if plant_at is None:
+            wiring = _real_wiring(scenario, node, index, plant)
+        else:
+            url = f"tcp://{join_host_port(plant_at[0], plant_at[1] + index)}"
+            wiring = _plant_wiring(scenario, node, url, plant)
+        settings = derived.nodes.get(node.name)
+        law = {"kind": "none"} if settings is None else {"kind": kind, **_plain(settings)}
+        nodes[node.name] = {
+            "format": config.FORMAT, "site": scenario.site, "node": node.name,
+            **common,
+            **wiring,
+            **_plain(file.node),
+            **_plain(node.node),
+            "law": law,
+        }
+    if derived.coordinator is None:
+        return Fleet(nodes, None)
+    law = {"kind": kind, **_plain(derived.coordinator)}
+    return Fleet(nodes, {"format": config.FORMAT, "site": scenario.site, **common, "law": law})
+
+
+def without_hardware(scenario: Scenario) -> Scenario:
+    """In virtual time a model of full size stands in for a converter in the loop."""
+    inverters = tuple(
+        structs.replace(item, in_the_loop=False, power_scale=1.0) if item.in_the_loop else item
+        for item in scenario.inverters
+    )
+    return replace(scenario, inverters=inverters)
+
+
+def _plain(section: Any) -> Keys:
+    """Through JSON, so that tuples become lists and a YAML writer needs no tags."""
+    keys: Keys = msgspec.json.decode(msgspec.json.encode(section or {}))
+    return keys
+
+
+def _timed(device: Keys, period_s: float) -> Keys:
+    revert_s = device.get("revert_s") or max(_LEAST_REVERT_S, _REVERT_PERIODS * period_s)
+    return {**device, "revert_s": revert_s}
+
+
+def _plant_wiring(scenario: Scenario, node: Inverter | Meter, url: str, plant: Plant) -> Keys:
+    nominal_v = plant.device(node.name).nominal_voltage_v
+    meter = {"url": url, "unit": METER_UNIT}
+    if isinstance(node, Inverter) and node.in_the_loop:
+        return {
+            "device": _timed(
+                {"nominal_voltage_v": nominal_v, **_plain(node.device)}, scenario.period_s
+            ),
+            "meter": {**meter, "nominal_voltage_v": nominal_v, "use_voltage": True},
+            "power_scale": node.power_scale,
+        }
+    device = {"url": url, "unit": 1, "nominal_voltage_v": nominal_v}
+    if profile := node.profile or plant.device(node.name).profile:
+        device["profile"] = profile
+    wiring = {"device": _timed(device, scenario.period_s)}
+    return {**wiring, "meter": meter} if isinstance(node, Inverter) and node.meter else wiring
+
+
+def _real_wiring(scenario: Scenario, node: Inverter | Meter, index: int, plant: Plant) -> Keys:
+    listed = len(scenario.file.inverters)
+    at: tuple[str | int, ...] = ("inverters", index)
+    if index >= listed:
+        is_meter = isinstance(node, Meter)
+        at = ("meters", index - len(scenario.inverters)) if is_meter else ("take_over_generators",)
+    if not isinstance(node.device, DeviceConfig):
+        cure = "add device: {url: tcp://HOST:502}, or give --plant HOST:PORT for the simulated one"
+        raise scenario.document.error(at, f"'{node.name}' has no real device; {cure}")
+    device = _plain(node.device)
+    if node.profile:
+        device.setdefault("profile", node.profile)
+    # Behind a transformer this is an assumption. A node refuses to steer if it does not fit.
+    device.setdefault("nominal_voltage_v", plant.device(node.name).nominal_voltage_v)
+    wiring = {"device": _timed(device, scenario.period_s)}
+    if isinstance(node, Inverter) and node.meter is True:
+        raise scenario.document.error((*at, "meter"), "give the real one: meter: {url: ...}")
+    if isinstance(node, Inverter) and isinstance(node.meter, MeterConfig):
+        wiring["meter"] = _plain(node.meter)
+    return wiring

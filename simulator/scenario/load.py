@@ -1,0 +1,192 @@
+"""From a file or a built-in name to a checked scenario."""
+
+import copy
+import importlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controller.laws.registry import KINDS, LawChoice, read_law, scenario_settings
+from protocols.errors import InputError, suggest
+from protocols.files.document import Document
+from simulator.grid.load import load_grid
+from simulator.grid.model import Grid
+from simulator.plant.ac import AcPlant
+from simulator.plant.base import Plant
+from simulator.plant.spec import Setup
+from simulator.scenario import devices
+from simulator.scenario.file import (
+    DEFAULT_DURATION_S,
+    FORMAT,
+    MAX_STEPS,
+    Inverter,
+    Meter,
+    ScenarioFile,
+)
+from simulator.scenario.references import check_references
+from simulator.series import Series, align, load_series
+from simulator.series.series import DAY_S
+
+_BUILTIN = Path(__file__).parent / "builtin"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    document: Document
+    file: ScenarioFile
+    site: str
+    law: LawChoice
+    law_at: tuple[str, ...]  # where the file has its settings
+    laws: Mapping[str, LawChoice]  # the file's other laws, by name
+    inverters: tuple[Inverter, ...]  # the generators that were taken over come last
+    meters: tuple[Meter, ...]
+    setup: Setup
+    duration_s: float
+    notes: tuple[str, ...]  # for the user: islands, and what was assumed
+
+    @property
+    def grid(self) -> Grid:
+        return self.setup.grid
+
+    @property
+    def nodes(self) -> tuple[Inverter | Meter, ...]:
+        return (*self.inverters, *self.meters)
+
+    @property
+    def period_s(self) -> float:
+        return self.file.period_s
+
+    @property
+    def steps(self) -> int:
+        return max(round(self.duration_s / self.period_s), 1)
+
+    def build_plant(self) -> Plant:
+        return AcPlant(self.setup)
+
+
+def builtin_scenarios() -> list[str]:
+    paths = [*_BUILTIN.glob("*.yaml"), *_BUILTIN.glob("[a-z]*.py")]
+    return sorted(path.stem.replace("_", "-") for path in paths)
+
+
+def load_scenario(name: str | Path, *, law: str | None = None, **changes: Any) -> Scenario:
+    """`law` is a kind or a name under `laws`. `changes`, unless None, replace top-level keys."""
+    changes = {key: value for key, value in changes.items() if value is not None}
+    document = _open(str(name), changes.get("seed", 0))
+    data = copy.copy(document.data)
+    data.update(changes)
+    return read_scenario(Document(data, document.path), law)
+
+
+def _open(name: str, seed: int) -> Document:
+    if name not in builtin_scenarios() or Path(name).is_file():
+        if not Path(name).exists() and not Path(name).suffix:
+            cure = suggest(name, builtin_scenarios())
+            raise InputError(f"'{name}' is no file and no built-in scenario; {cure}")
+        return Document.read(Path(name))
+    path = _BUILTIN / f"{name}.yaml"
+    if path.is_file():
+        return Document.read(path)
+    module = importlib.import_module(f"{__package__}.builtin.{name.replace('-', '_')}")
+    return Document(module.build(seed), path.with_suffix(""))
+
+
+def read_scenario(document: Document, law: str | None = None) -> Scenario:
+    document.require_format(FORMAT)
+    file = document.convert(ScenarioFile)
+    own = read_law(document, scenario_settings)
+    laws = {name: read_law(document, scenario_settings, ("laws", name)) for name in file.laws or ()}
+    grid = load_grid(document)
+    inverters, meters, grid = devices.resolve(document, file, grid)
+    check_references(document, file, grid, inverters)
+    grid, metered_loads = devices.add_own_loads(grid, inverters, meters)
+    load_series_, available_series = _profiles(document, file, inverters)
+    profiles = [*filter(None, [load_series_]), *available_series.values()]
+    choice, law_at = _choose(law, own, laws)
+    return Scenario(
+        document=document,
+        file=file,
+        site=file.site or devices.as_name(document.path.stem),
+        law=choice,
+        law_at=law_at,
+        laws=laws,
+        inverters=inverters,
+        meters=meters,
+        setup=Setup(
+            grid=grid,
+            inverters=inverters,
+            meters=meters,
+            metered_loads=metered_loads,
+            load_scale=file.load_scale,
+            source_voltage_pu=file.source_voltage_pu,
+            load_series=load_series_,
+            available_series=available_series,
+            lag_s=file.lag_s,
+            trips=file.trips,
+            noise=file.noise,
+            seed=file.seed,
+        ),
+        duration_s=_duration_s(document, file, profiles),
+        notes=(*grid.notes, *dict.fromkeys(note for item in profiles for note in item.notes)),
+    )
+
+
+def _choose(
+    name: str | None, own: LawChoice, laws: Mapping[str, LawChoice]
+) -> tuple[LawChoice, tuple[str, ...]]:
+    if name in laws:
+        return laws[name], ("laws", name)
+    if name is None or name == own.kind:
+        return own, ("law",)
+    if name not in KINDS and ":" not in name:
+        raise InputError(f"--law: unknown law '{name}'; {suggest(name, (*KINDS, *laws))}")
+    return read_law(Document({"law": name}, Path("--law")), scenario_settings), ()
+
+
+def _profiles(
+    document: Document, file: ScenarioFile, inverters: tuple[Inverter, ...]
+) -> tuple[Series | None, dict[str, Series]]:
+    """The load's profile and each inverter's, on one clock."""
+    places: list[tuple[str | int, ...]] = [
+        (key,) for key in ("load_profile", "sun_profile") if getattr(file, key) is not None
+    ]
+    places += [
+        ("inverters", index, "available_profile")
+        for index, inverter in enumerate(file.inverters)
+        if inverter.available_profile is not None
+    ]
+    read = [
+        load_series(
+            document,
+            at,
+            quantity="load" if at == ("load_profile",) else "sun",
+            seed=file.seed,
+            start_s=file.start_s,
+        )
+        for at in places
+    ]
+    series = dict(zip(places, align(read), strict=True))
+    available = {}
+    for index, inverter in enumerate(inverters):
+        sun = series.get(("sun_profile",)) if inverter.energy == "solar" else None
+        if chosen := series.get(("inverters", index, "available_profile"), sun):
+            available[inverter.name] = chosen
+    return series.get(("load_profile",)), available
+
+
+def _duration_s(document: Document, file: ScenarioFile, profiles: list[Series]) -> float:
+    shortest = min(profiles, key=lambda item: item.duration_s, default=None)
+    if shortest is None or shortest.duration_s == math.inf:
+        duration_s = file.duration_s or (DAY_S if shortest else DEFAULT_DURATION_S)
+    else:
+        duration_s = file.duration_s or shortest.duration_s
+        # An hourly file of one day ends at 23:00; its last value may stand a little longer.
+        if duration_s > 1.1 * shortest.duration_s + 2 * file.period_s:
+            message = f"{shortest.name} covers only {shortest.duration_s:g} s; shorten the run"
+            raise document.error(("duration_s",), message)
+    if duration_s / file.period_s > MAX_STEPS:
+        message = f"the run is past the limit of {MAX_STEPS:,} steps; shorten it or raise period_s"
+        raise document.error(("duration_s",), message)
+    return duration_s

@@ -1,0 +1,90 @@
+"""A run's summary, for a program or for a person."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import msgspec
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+_MOST_ROWS = 40
+
+
+def console(stderr: bool = False) -> Console:
+    """Names come from users' files, so nothing is read as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def print_json(document: Any) -> None:
+    sys.stdout.write(msgspec.json.format(msgspec.json.encode(document)).decode() + "\n")
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+def table(*headings: str, text_columns: int = 1) -> Table:
+    """The first columns hold text and the rest numbers."""
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, heading in enumerate(headings):
+        made.add_column(
+            heading, justify="left" if index < text_columns else "right", overflow="fold"
+        )
+    return made
+
+
+def kilo(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value / 1e3:z,.1f}" if abs(value) >= 10e3 else f"{value / 1e3:z.2f}"
+
+
+def per_unit(value: float | None) -> str:
+    return "-" if value is None else f"{value:.4f}"
+
+
+def print_summary(summary: Mapping[str, Any]) -> None:
+    out, before, after = console(), summary["initial"], summary["final"]
+    out.print(f"{summary['law']}, {summary['duration_s']:g} s in {summary['steps']:,} steps\n")
+    feeder = table("", "before", "after")
+    for label, key, shown in (
+        ("lowest voltage, p.u.", "voltage_min_pu", per_unit),
+        ("highest voltage, p.u.", "voltage_max_pu", per_unit),
+        ("loss, kW", "loss_w", kilo),
+        ("curtailed, kW", "curtailed_w", kilo),
+    ):
+        feeder.add_row(label, shown(before[key]), shown(after[key]))
+    out.print(feeder)
+    if after["inverters"]:
+        out.print("", _inverters(after["inverters"]))
+    out.print(
+        f"\nOut of band for {summary['seconds_out_of_band']:g} s, between "
+        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u. "
+        f"Settled after {summary['settling_s']:g} s.\n"
+        f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
+        f"sent {summary['messages']:,} messages."
+    )
+    for key, value in summary["report"].items():
+        if isinstance(value, int | float | str):
+            out.print(f"{key}: {value:.6g}" if isinstance(value, float) else f"{key}: {value}")
+    for node, alarms in list(summary["alarms"].items())[:_MOST_ROWS]:
+        for name, reason in alarms.items():
+            out.print(f"alarm at {node}: {name}: {reason}")
+
+
+def _inverters(inverters: Mapping[str, Mapping[str, Any]]) -> Table:
+    rows = table("inverter", "mode", "V p.u.", "P kW", "Q kvar", text_columns=2)
+    for name, unit in list(inverters.items())[:_MOST_ROWS]:
+        rows.add_row(
+            name,
+            unit["mode"] or "-",
+            per_unit(unit["voltage_pu"]),
+            kilo(unit["p_w"]),
+            kilo(unit["q_var"]),
+        )
+    if len(inverters) > _MOST_ROWS:
+        rows.caption = f"and {len(inverters) - _MOST_ROWS:,} more; --json has all"
+    return rows
