@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
+from typing import TYPE_CHECKING
 
 from msgspec import structs
 
@@ -18,6 +19,9 @@ from protocols.modbus.driver import Driver
 from protocols.modbus.link import LinkPool
 from protocols.mqtt import topics
 from protocols.mqtt.messages import Info, Telemetry
+
+if TYPE_CHECKING:
+    from controller.recording.recorder import Recorder
 
 log = logging.getLogger("voltmesh")
 
@@ -50,6 +54,7 @@ class Daemon:
             self.core.subscriptions,
             discoverable=config.home_assistant,
         )
+        self._recorder: Recorder | None = None
         self._write_error: str | None = None
         self._causes: set[str | None] = set()
 
@@ -67,6 +72,10 @@ class Daemon:
 
     async def run(self) -> None:
         async with self.station.online(self):
+            if self.config.record is not None:
+                from controller.recording import recorder
+
+                self._recorder = recorder.Recorder(self.config.record, self.core)
             try:
                 while True:
                     await self.ticker.next()
@@ -77,7 +86,7 @@ class Daemon:
     async def _cycle(self) -> None:
         measurement, device_error = await _read(self.device)
         meter, meter_error = await _read(self.meter) if self.meter else (None, None)
-        station, device = self.station, self.device.info
+        station, device, recorder = self.station, self.device.info, self._recorder
         snapshot = Snapshot(
             time.monotonic(),
             time.time(),
@@ -88,7 +97,7 @@ class Daemon:
             device_error,
             meter_error,
             self._write_error,
-            self.ticker.alarms() + station.alarms(),
+            self.ticker.alarms() + station.alarms() + (recorder.alarms() if recorder else ()),
         )
         decision = self.decision = self.core.step(snapshot)
         if device is not None and device is not station.info.device:
@@ -104,7 +113,11 @@ class Daemon:
             verdict = "accepted" if result.ok else "refused"
             log.info("%s: command %r %s: %r", self.config.node, result.id, verdict, result.reason)
             station.send(topics.COMMAND_RESULT, result, qos=1)
-        await self._write(decision)
+        try:
+            await self._write(decision)
+        finally:
+            if recorder is not None:  # last, so that a checkpoint delays no setpoint
+                recorder.add(snapshot, decision)
 
     def _report(self, decision: Decision, device_error: str | None) -> None:
         """An outage's first cause is often not the telling one, so each new one is logged too."""
@@ -139,6 +152,8 @@ class Daemon:
             self.device.close()
             if self.meter:
                 self.meter.close()
+            if self._recorder:
+                await asyncio.to_thread(self._recorder.close)
 
     def _info(self) -> Info:
         config = self.config

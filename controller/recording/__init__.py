@@ -1,0 +1,1 @@
+"""A node's snapshots and decisions on disk, and the same run through the core again."""
