@@ -1,6 +1,5 @@
 """Arguments that several commands share."""
 
-import math
 from typing import Annotated
 
 import typer
@@ -22,13 +21,6 @@ PasswordEnv = Annotated[
 CaFile = Annotated[str | None, typer.Option("--ca-file", help="The site's CA certificate.")]
 CertFile = Annotated[str | None, typer.Option("--cert-file", help="A client certificate.")]
 KeyFile = Annotated[str | None, typer.Option("--key-file", help="That certificate's key.")]
-
-
-def finite(value: float | None) -> float | None:
-    """An option's callback: NaN passes every range check."""
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter("give a number")
-    return value
 
 
 def mqtt_config(url: str, *credentials: str | None) -> MqttConfig:

@@ -1,6 +1,7 @@
 """A device profile: which registers mean what. docs/profiles.md describes the format."""
 
 from functools import cache
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -93,6 +94,11 @@ class ControlSpec(Section, frozen=True):
             raise FieldError("an input register cannot be written; remove 'table'")
         if any(register and register.scale_factor_at is not None for register in written[1:]):
             raise FieldError("of a control's registers, only 'value' takes 'scale_factor_at'")
+        for one, other in combinations(filter(None, (self.value, self.timer, self.enable)), 2):
+            if set(one.span) & set(other.span):
+                raise FieldError(
+                    f"the {one.type} at {one.address} overlaps the {other.type} at {other.address}"
+                )
 
 
 class Pacing(Section, frozen=True):

@@ -32,6 +32,7 @@ __all__ = ["DeviceServer", "SerialServer", "Unit"]
 
 Framing = Literal["tcp", "rtu"]
 _NO_SUCH_UNIT = 11
+_AFTER_LATE_REPLY_S = 0.003  # so that a client sees the late one alone, as on a real line
 _MAX_BUFFER_BYTES = 4096
 _MAX_QUEUED_BYTES = 65_536
 
@@ -166,14 +167,17 @@ class _Session(asyncio.Protocol):
 
     def _send(self, frame: bytes, unit: Unit) -> None:
         faults, count = unit.faults, self._bus.requests
+        was_late = bool(self._unsent)
         if self._stall is None:
             self._flush()
         if len(self._unsent) < _MAX_QUEUED_BYTES:
             self._unsent += frame
         if self._stall is not None or is_nth(count, faults.late_reply_every):
             return
-        if is_nth(count, faults.stall_every):
-            self._stall = asyncio.get_running_loop().call_later(faults.stall_s, self._flush)
+        stall_s = faults.stall_s if is_nth(count, faults.stall_every) else 0.0
+        if stall_s or was_late:
+            loop = asyncio.get_running_loop()
+            self._stall = loop.call_later(stall_s or _AFTER_LATE_REPLY_S, self._flush)
         else:
             self._flush()
 

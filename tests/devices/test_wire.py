@@ -109,6 +109,18 @@ async def test_a_late_reply_never_answers_another_request(framing, every, pool):
             answered += 1
 
 
+async def test_a_late_refusal_is_not_taken_for_the_next_read(pool):
+    unit = ImageUnit({0: 7}, faults=Faults(late_reply_every=1))
+    async with serving(unit, framing="rtu") as server:
+        channel = Channel(pool.get(server.url), 1, Pacing(timeout_s=0.1))
+        await channel.open()
+        with pytest.raises(SilenceError):
+            await channel.read("holding", 50, 2)
+        await until(lambda: server.bus.requests)
+        unit.faults, channel.pacing = Faults(), Pacing(timeout_s=20)
+        assert await channel.read("holding", 0, 1) == [7]
+
+
 @pytest.mark.parametrize("scheme", ["tcp", "rtu+tcp"])
 async def test_noise_is_a_device_error(scheme, pool):
     chance = random.Random(1)

@@ -19,11 +19,11 @@ def command(
     node_file: Annotated[Path, typer.Argument(help="The node file. Stop its daemon first.")],
     step: Annotated[
         float,
-        typer.Option(min=1, max=30, callback=options.finite, help="In percent of the rating."),
+        typer.Option(min=1, max=30, help="In percent of the rating."),
     ] = 10.0,
     settle: Annotated[
         float,
-        typer.Option(min=0, max=120, callback=options.finite, help="Seconds for Q to follow."),
+        typer.Option(min=0, max=120, help="Seconds for Q to follow."),
     ] = 5.0,
     as_json: options.Json = False,
 ) -> None:

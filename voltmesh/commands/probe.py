@@ -27,9 +27,7 @@ def command(
     ] = None,
     timeout: Annotated[
         float | None,
-        typer.Option(
-            min=0.01, max=60, callback=options.finite, help="Seconds to wait for each reply."
-        ),
+        typer.Option(min=0.01, max=60, help="Seconds to wait for each reply."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
