@@ -1,6 +1,7 @@
 """The one place where a user's bytes become text."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from protocols.errors import InputError
@@ -30,6 +31,7 @@ def read_text(path: Path, max_bytes: int) -> str:
         text = "\0"
     if "\0" in text:
         raise InputError(f"{path}: not a text file in a known encoding; save it as UTF-8")
+    text = unicodedata.normalize("NFC", text)  # a name must match however its accents were typed
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
