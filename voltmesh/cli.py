@@ -4,11 +4,14 @@ import importlib
 import os
 import pkgutil
 import sys
-
-import typer
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from protocols.errors import InputError, VoltmeshError
 from voltmesh import commands
+
+if TYPE_CHECKING:
+    import typer
 
 _EXTRA_OF_MODULE = dict.fromkeys(
     (
@@ -24,32 +27,44 @@ def _show_version(asked: bool) -> None:
         from controller import VERSION
 
         print(f"voltmesh {VERSION}")
-        raise typer.Exit
+        sys.exit()
 
 
-def _about(
-    _version: bool = typer.Option(
-        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
-    ),
-) -> None:
-    """Hold a feeder's voltage with inverters that coordinate. Start with: voltmesh demo"""
+def build_app(arguments: list[str]) -> "typer.Typer":
+    """Only the command that is asked for is imported, which keeps the start quick."""
+    import typer
 
+    def about(
+        _version: bool = typer.Option(
+            False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+        ),
+    ) -> None:
+        """Hold a feeder's voltage with inverters that coordinate. Start with: voltmesh demo"""
 
-def build_app(arguments: list[str]) -> typer.Typer:
-    """Only the command that is asked for is imported, which keeps the daemon small."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback()(_about)
+    app.callback()(about)
     names = [found.name for found in pkgutil.iter_modules(commands.__path__)]
     for name in arguments[:1] if arguments[:1] and arguments[0] in names else names:
         app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
     return app
 
 
+def _dispatch(arguments: list[str]) -> None:
+    """`run FILE...` needs no parser, and typer would add a third to the daemon's memory."""
+    files = arguments[1:]
+    if arguments[:1] == ["run"] and files and not any(name.startswith("-") for name in files):
+        from controller.launch import run_nodes
+
+        run_nodes([Path(name) for name in files])
+    else:
+        build_app(arguments)(prog_name="voltmesh")
+
+
 def main() -> None:
     # The matrices are small: BLAS threads only fight the daemons for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        build_app(sys.argv[1:])(prog_name="voltmesh")
+        _dispatch(sys.argv[1:])
     except VoltmeshError as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

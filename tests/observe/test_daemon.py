@@ -112,7 +112,7 @@ async def test_what_is_off_is_not_imported(node_file, start):
     await daemon.logged("mode active")
     imported = set(re.findall(r"\| +([\w.]+)$", daemon.log, re.MULTILINE))
     assert "controller.daemon" in imported
-    assert not imported & {"aiohttp", "numpy", "controller.recording", "controller.status"}
+    assert not imported & {"aiohttp", "numpy", "typer", "controller.recording", "controller.status"}
 
 
 async def test_a_killed_daemon_s_recording_replays(mosquitto, node_file, start, tmp_path):
