@@ -104,11 +104,13 @@ class Driver:
             return
         ceiling_w = setpoint.p_limit_w if setpoint.p_set_w is None else setpoint.p_set_w
         self._ceiling_w = math.inf if ceiling_w is None else ceiling_w
-        try:
-            await self._writer.apply(self._writable_map(), setpoint, reassert)
-        except DeviceError:
-            self.errors += 1
-            raise
+        for last_try in (False, True):  # one lost reply is no reason for an alarm
+            try:
+                return await self._writer.apply(self._writable_map(), setpoint, reassert)
+            except DeviceError as error:
+                self.errors += 1
+                if last_try or not isinstance(error, SilenceError):
+                    raise
 
     async def release(self) -> None:
         """Let go of all that was taken. Raises DeviceError if the device cannot be told."""

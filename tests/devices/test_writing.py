@@ -100,6 +100,15 @@ def test_the_flash_budget_is_earned_back_over_a_day():
     assert sum(budget.spend(1e9) for _ in range(100)) == 24
 
 
+async def test_one_lost_reply_does_not_fail_a_write():
+    unit = Unit(FakeMachine())
+    async with driving(unit, timeout_s=0.5) as driver:
+        await driver.connect()
+        unit.faults = Faults(late_reply_every=driver.server.bus.requests + 3)
+        await driver.write(Setpoint(q_var=500))
+    assert (driver.errors, unit.machine.held("q")) == (1, 500)
+
+
 async def test_a_fraction_goes_into_a_scaled_integer():
     unit = Unit(FakeMachine())
     async with driving(unit) as driver:
