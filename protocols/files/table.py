@@ -13,7 +13,8 @@ from protocols.errors import InputError, suggest
 from protocols.files.numbers import DecimalMark, parse_number, shown_decimal_mark
 from protocols.files.text import read_text
 
-MAX_BYTES = 32 * 2**20
+MAX_BYTES = 64 * 2**20
+MAX_CELLS = 10_000_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 2_000
 
@@ -179,5 +180,5 @@ def _append(table: Table, line: int, cells: list[str]) -> None:
         message = f"{len(cells)} cells under {width} headings; name every column"
         cure = ", and write decimals with a point" if table.delimiter == "," else ""
         raise table.error(-1, None, message + cure)
-    if len(table.rows) * width > MAX_BYTES:
-        raise table.error(-1, None, f"past the limit of {MAX_BYTES:,} cells")
+    if len(table.rows) * width > MAX_CELLS:
+        raise table.error(-1, None, f"past the limit of {MAX_CELLS:,} cells")

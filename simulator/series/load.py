@@ -8,7 +8,7 @@ from protocols.files.document import Document
 from protocols.files.typed import Place
 from simulator.series.days import clear_day, cloudy_day, household_day
 from simulator.series.read import Quantity, SeriesSpec, read_series
-from simulator.series.series import Series
+from simulator.series.series import Polyline, Series
 
 _BUILTIN: dict[Quantity, dict[str, Callable[[int], Series]]] = {
     "sun": {"clear": lambda _seed: clear_day(), "cloudy": cloudy_day},
@@ -34,4 +34,7 @@ def load_series(
     series = replace(read_series(path, spec, quantity=quantity), start_s=start_s)
     if series.duration_s <= 0:
         raise document.error(at, f"{path} ends at {series.end_s:g} s, before the run starts")
+    if isinstance(series.shape, Polyline) and (first_s := series.shape.times_s[0]) > start_s:
+        note = f"{path.name}: its first value is held until {first_s:g} s; start_s skips ahead"
+        return replace(series, notes=(*series.notes, note))
     return series

@@ -75,7 +75,7 @@ def check_gaps(table: Table, axis: TimeAxis, rows: list[int], max_gap_s: float |
     regular = sum(abs(step_s - usual_s) <= 0.1 * usual_s for step_s in steps_s)
     if max_gap_s is not None:
         allowed_s = max(max_gap_s, 1.5 * usual_s)
-    elif regular >= 0.75 * len(steps_s):
+    elif regular > (0.74 if axis.first_time is None else 0.5) * len(steps_s):
         allowed_s = 1.5 * usual_s
     elif axis.first_time is not None:
         allowed_s = max(10 * usual_s, 3600)

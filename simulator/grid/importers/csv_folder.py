@@ -127,7 +127,7 @@ def _choose_bus_names(table: Table, columns: dict[str, Column]) -> None:
 
 def _cell(table: Table, row: int, key: str, column: Column) -> Any:
     text = table.rows[row][column.index]
-    if not text:
+    if text in ("", "-"):
         return None
     if key in _TEXTS:
         # A spreadsheet or pandas may have saved bus 7 as 7.0 in one table only.
@@ -142,8 +142,9 @@ def _cell(table: Table, row: int, key: str, column: Column) -> Any:
                 row, column.index, f"{text!r:.40} is not known; {suggest(word, words)}"
             )
         return words[word]
-    number = table.number(row, column.index)
-    return None if number is None else number * column.factor
+    if (number := table.number(row, column.index)) is None:
+        raise table.error(row, column.index, f"got {text!r}; write a number, or leave it empty")
+    return number * column.factor
 
 
 def _take_sources(buses: list[dict[str, Any]]) -> dict[int, dict[str, Any]]:

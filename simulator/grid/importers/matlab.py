@@ -20,6 +20,7 @@ from protocols.files.text import read_text
 
 MAX_BYTES = 16 * 2**20
 MAX_STATEMENTS = 1_000
+MAX_FORMULAS = 20_000
 _MAX_EXPRESSION = 200
 
 COLUMNS = {
@@ -101,6 +102,7 @@ class _Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.fields: dict[str, Matrix] = {}
+        self.formulas = 0
         self.names: dict[str, Any] = {"pi": np.pi}
         for names in COLUMNS.values():
             self.names |= {name: float(i) for i, name in enumerate(names.split(), start=1)}
@@ -141,7 +143,9 @@ class _Reader:
         try:
             return float(text)
         except ValueError:
-            pass
+            self.formulas += 1
+        if self.formulas > MAX_FORMULAS:
+            raise InputError(f"{self.path}:{line}: past the limit of {MAX_FORMULAS:,} formulas")
         try:
             return float(self._evaluate(text))
         except (ValueError, LookupError, SyntaxError, TypeError):

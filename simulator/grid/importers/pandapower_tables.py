@@ -63,7 +63,7 @@ class Element:
         value = self.cells[column] if self.has(column) else default
         if value is None:
             raise self.error(f"{column} is missing; fill it in")
-        if not isinstance(value, int | float) or abs(value) > _LARGEST:
+        if not isinstance(value, int | float) or not abs(value) <= _LARGEST:
             raise self.error(f"{column} must be a finite number, got {value!r:.40}")
         return float(value)
 
