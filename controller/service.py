@@ -98,7 +98,7 @@ class _QueuedLines(logging.Handler):
         self._to_journal = _is_journal(sys.stderr.fileno())
         # journald adds the time itself, and reads the level from a prefix.
         self.setFormatter(
-            None if self._to_journal else logging.Formatter("%(asctime)s %(message)s")
+            logging.Formatter("%(message)s" if self._to_journal else "%(asctime)s %(message)s")
         )
         self._writer = threading.Thread(target=self._write, name="log", daemon=True)
         self._writer.start()
