@@ -1,4 +1,7 @@
-"""A small converter standing in for a large one: only the law sees the scaled powers."""
+"""A small converter standing in for a large one: only the law sees the scaled powers.
+
+The meter is the simulated plant's, so its readings are at full size already.
+"""
 
 from msgspec import structs
 
@@ -23,6 +26,4 @@ def scale_view(view: View, factor: float) -> View:
         q_var=_times(view.q_var, factor),
         envelope=view.envelope.scaled(factor),
         setpoint=scale_setpoint(view.setpoint, factor),
-        demand_w=_times(view.demand_w, factor),
-        demand_var=_times(view.demand_var, factor),
     )

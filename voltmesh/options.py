@@ -12,6 +12,21 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and 
 Law = Annotated[str | None, typer.Option("--law", help="Use this law instead of the scenario's.")]
 Seed = Annotated[int | None, typer.Option("--seed", min=0, help="Default: the scenario's.")]
 
+PLANT_HOST, PLANT_PORT = "127.0.0.1", 5020
+Host = Annotated[str, typer.Option("--host", help="Listen here; 0.0.0.0 opens it to the LAN.")]
+
+
+def _positive_seconds(seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < 1e9:
+        raise InputError(f"--duration: {seconds:g} is no length of time; give seconds above 0")
+    return seconds
+
+
+Duration = Annotated[
+    float | None,
+    typer.Option("--duration", callback=_positive_seconds, help="Stop after this many seconds."),
+]
+
 MqttUrl = Annotated[str, typer.Option("--mqtt", help="mqtt://HOST:PORT or mqtts://HOST:PORT")]
 Username = Annotated[str | None, typer.Option("--username", help="The broker account.")]
 PasswordFile = Annotated[str | None, typer.Option("--password-file", help="Holds its password.")]

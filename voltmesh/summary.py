@@ -42,13 +42,19 @@ def kilo(value: float | None) -> str:
     return f"{value / 1e3:z,.1f}" if abs(value) >= 10e3 else f"{value / 1e3:z.2f}"
 
 
+def seconds(value: float) -> str:
+    return f"{value:,.1f}".removesuffix(".0")
+
+
 def per_unit(value: float | None) -> str:
     return "-" if value is None else f"{value:.4f}"
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
     out, before, after = console(), summary["initial"], summary["final"]
-    out.print(f"{summary['law']}, {summary['duration_s']:g} s in {summary['steps']:,} steps\n")
+    out.print(
+        f"{summary['law']}, {seconds(summary['duration_s'])} s in {summary['steps']:,} steps\n"
+    )
     feeder = table("", "before", "after")
     for label, key, shown in (
         ("lowest voltage, p.u.", "voltage_min_pu", per_unit),
@@ -61,9 +67,9 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if after["inverters"]:
         out.print("", _inverters(after["inverters"]))
     out.print(
-        f"\nOut of band for {summary['seconds_out_of_band']:g} s, between "
-        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u. "
-        f"Settled after {summary['settling_s']:g} s.\n"
+        f"\nOut of band for {seconds(summary['seconds_out_of_band'])} s, between "
+        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u.\n"
+        f"Settled {seconds(summary['settling_s'])} s after the start or the last event.\n"
         f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
         f"sent {summary['messages']:,} messages."
     )

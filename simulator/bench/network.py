@@ -35,7 +35,7 @@ class Network:
         self.partitions: list[Partition] = []
         self.broker_outages = 0
         self.messages = 0  # published
-        self._random = Random(f"network/{seed}")
+        self.random = Random(f"network/{seed}")
         self._subscribers: defaultdict[str, list[Mailbox]] = defaultdict(list)
         self._routes: dict[str, list[Mailbox]] = {}
         self._prompt: list[tuple[list[Mailbox], Delivery]] = []
@@ -90,7 +90,7 @@ class Network:
         )
 
     def _send_through_weather(self, mailbox: Mailbox, delivery: Delivery, now_s: float) -> None:
-        weather, draw = self.weather, self._random.random
+        weather, draw = self.weather, self.random.random
         if draw() < weather.loss:
             return
         for _ in range(2 if draw() < weather.duplicate else 1):

@@ -7,8 +7,6 @@ from typing import Any, Self
 
 import msgspec
 
-from controller.config import read_coordinator, read_node
-from protocols.files.document import Document
 from protocols.mqtt import topics
 from simulator.bench.network import Network
 from simulator.bench.shells import Shell, VirtualCoordinator, VirtualNode
@@ -16,7 +14,7 @@ from simulator.grid.flow import FlowError
 from simulator.plant import events
 from simulator.plant.tally import Tally
 from simulator.scenario import Scenario
-from simulator.scenario.fleet import plan_fleet, without_hardware
+from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper, without_hardware
 
 _OPERATOR = "an operator"  # no node can have this name
 
@@ -39,16 +37,13 @@ class Bench:
         self.coordinator: VirtualCoordinator | None = None
         self._timeline = events.Timeline(scenario.file.events)
         self._cleanup = ExitStack()
-        # The addresses are only there to make the files whole: nothing connects to them.
-        fleet = plan_fleet(scenario, "mqtt://127.0.0.1", ("127.0.0.1", 1))
-        path, seed = scenario.document.path, scenario.file.seed
-        for name, keys in fleet.nodes.items():
-            config = read_node(Document(keys, path))
+        configs, settings = check_fleet(scenario, plan_fleet_on_paper(scenario))
+        seed = scenario.file.seed
+        for name, config in configs.items():
             meter = plant.meters[name] if config.meter else None
             self.nodes[name] = VirtualNode(config, plant.device(name), meter, self.network, seed)
-        if fleet.coordinator is not None:
+        if settings is not None:
             folder = folder or Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
-            settings = read_coordinator(Document(fleet.coordinator, path))
             self.coordinator = VirtualCoordinator(settings, folder, self.network, seed)
             self._cleanup.callback(self.coordinator.keeper.close)
         self._advance(0.0)

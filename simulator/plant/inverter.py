@@ -21,7 +21,6 @@ class Inverter(Converter):
         self.spec = spec
         self.sun_scale = 1.0
         self.protection = Protection() if setup.trips else None
-        self.outside: tuple[float, float] | None = None  # the P and Q of a real converter
         self.soc_pct = spec.battery.soc_pct if spec.battery else None
         self._series = setup.available_series.get(spec.name)
         self._rating_va = 1e3 * spec.rating_kva
@@ -30,6 +29,7 @@ class Inverter(Converter):
         self._q_min_var = -(info.ratings.q_absorb_max_var or 0.0)
         self._q_max_var = info.ratings.q_inject_max_var or 0.0
         self._step_w = 10.0 ** math.ceil(math.log10(_OVERLOAD * self._rating_va / _REGISTER_MAX))
+        self._is_solar = spec.energy == "solar"
         self._is_fuelled = spec.energy == "fuel"
         self._asleep = False
         self._is_settled = False
@@ -41,6 +41,8 @@ class Inverter(Converter):
     def supply_w(self, time_s: float) -> float:
         """What its source of energy offers, up to the rating."""
         supply_w = self._peak_w * self.sun_scale
+        if self._is_solar:
+            supply_w *= self._ambient.sun_factor
         if self._series is not None:
             supply_w *= max(self._series.at(time_s), 0.0)
         return supply_w if supply_w < self._rating_va else self._rating_va

@@ -15,6 +15,8 @@ from simulator.devices.faults import Faults
 from simulator.grid.model import Grid, Phase
 from simulator.series import Series
 
+METER_UNIT = 2  # the Modbus unit of the meter beside an inverter
+
 Kilo = Annotated[float, Meta(ge=0, le=1e7)]
 SignedKilo = Annotated[float, Meta(ge=-1e7, le=1e7)]
 Lag = Annotated[float, Meta(ge=0, le=3600)]

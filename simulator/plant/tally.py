@@ -16,6 +16,12 @@ _SETTLED_WITHIN = 0.02  # of the rating
 _STEPS_KEPT_APART = 500
 
 
+def is_in_band(lowest_pu: float, highest_pu: float, band_pu: tuple[float, float]) -> bool:
+    return (
+        band_pu[0] - BAND_TOLERANCE_PU <= lowest_pu and highest_pu <= band_pu[1] + BAND_TOLERANCE_PU
+    )
+
+
 class Settling:
     """When the values came near to their last ones for good.
 
@@ -65,8 +71,7 @@ class Tally:
         self.loss_wh = 0.0
         self.initial: dict[str, Any] = {}
         self._plant = plant
-        self._low_pu = band_pu[0] - BAND_TOLERANCE_PU
-        self._high_pu = band_pu[1] + BAND_TOLERANCE_PU
+        self._band_pu = band_pu
         self._settling = Settling(0.0)
         self._time_s = self._loss_w = 0.0
         self._is_out = False
@@ -83,7 +88,7 @@ class Tally:
         self.seconds_out_of_band += dt_s * self._is_out
         self.loss_wh += self._loss_w * dt_s / 3600
         low_pu, high_pu, self._loss_w = state.voltage_min_pu, state.voltage_max_pu, state.loss_w
-        self._is_out = low_pu < self._low_pu or high_pu > self._high_pu
+        self._is_out = not is_in_band(low_pu, high_pu, self._band_pu)
         self.voltage_min_pu = min(self.voltage_min_pu, low_pu)
         self.voltage_max_pu = max(self.voltage_max_pu, high_pu)
         powers = [unit.p_w for unit in converters] + [unit.q_var for unit in converters]

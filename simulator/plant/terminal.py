@@ -27,6 +27,7 @@ class Ambient:
     noise: Noise
     random: Random
     time_s: float = 0.0
+    sun_factor: float = 1.0  # on top of the scenario's own scales
     frequency_hz: float | None = None
     failure: str | None = None  # why the grid has no state at present
 
@@ -112,6 +113,7 @@ class Converter(Terminal):
     available_wh = 0.0
     curtailed_wh = 0.0
     soc_pct: float | None = None
+    outside: tuple[float, float] | None = None  # the P and Q of a real one that stands in its place
 
     @property
     def rating_va(self) -> float:

@@ -10,15 +10,16 @@ import msgspec
 from msgspec import structs
 
 from controller import config
-from controller.config import MeterConfig
+from controller.config import CoordinatorConfig, MeterConfig, NodeConfig
 from protocols.address import join_host_port
+from protocols.files.document import Document
 from protocols.modbus.config import DeviceConfig
 from simulator.plant.base import Plant
+from simulator.plant.spec import METER_UNIT
 from simulator.scenario.feeder import derive_settings
 from simulator.scenario.file import Inverter, Meter
 from simulator.scenario.load import Scenario
 
-METER_UNIT = 2
 _LEAST_REVERT_S = 30.0
 _REVERT_PERIODS = 4
 
@@ -52,7 +53,9 @@ def plan_fleet(
         settings = derived.nodes.get(node.name)
         law = {"kind": "none"} if settings is None else {"kind": kind, **_plain(settings)}
         nodes[node.name] = {
-            "format": config.FORMAT, "site": scenario.site, "node": node.name,
+            "format": config.FORMAT,
+            "site": scenario.site,
+            "node": node.name,
             **common,
             **wiring,
             **_plain(file.node),
@@ -63,6 +66,26 @@ def plan_fleet(
         return Fleet(nodes, None)
     law = {"kind": kind, **_plain(derived.coordinator)}
     return Fleet(nodes, {"format": config.FORMAT, "site": scenario.site, **common, "law": law})
+
+
+def plan_fleet_on_paper(scenario: Scenario) -> Fleet:
+    """For when nothing will connect. The addresses only make the files whole."""
+    return plan_fleet(scenario, "mqtt://127.0.0.1", ("127.0.0.1", 1))
+
+
+def check_fleet(
+    scenario: Scenario, fleet: Fleet
+) -> tuple[dict[str, NodeConfig], CoordinatorConfig | None]:
+    """The files as the daemons will read them, or the error that a daemon would give."""
+    path = scenario.document.path
+    nodes = {
+        name: config.read_node(Document(keys, path.parent / f"{path.name} (node {name})"))
+        for name, keys in fleet.nodes.items()
+    }
+    if fleet.coordinator is None:
+        return nodes, None
+    document = Document(fleet.coordinator, path.parent / f"{path.name} (coordinator)")
+    return nodes, config.read_coordinator(document)
 
 
 def without_hardware(scenario: Scenario) -> Scenario:

@@ -136,7 +136,7 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
 def _choose(
     name: str | None, own: LawChoice, laws: Mapping[str, LawChoice]
 ) -> tuple[LawChoice, tuple[str, ...]]:
-    if name in laws:
+    if name is not None and name in laws:
         return laws[name], ("laws", name)
     if name is None or name == own.kind:
         return own, ("law",)

@@ -1,0 +1,58 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from protocols.errors import InputError
+
+
+def command(
+    files: Annotated[list[str], typer.Argument(help="Or the name of a built-in scenario.")],
+) -> None:
+    """Validate node files, coordinator files, scenarios and profiles. Nothing is contacted."""
+    problems = []
+    for name in files:
+        try:
+            print(f"{name}: {_check(name)}")
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def _check(name: str) -> str:
+    from controller.config import read_coordinator, read_node
+    from protocols.files.document import Document
+    from protocols.modbus.profile import read_profile
+    from voltmesh.file_kinds import kind_of
+
+    if not Path(name).suffix and not Path(name).exists():
+        return _check_scenario(name)
+    document = Document.read(Path(name))
+    match kind_of(document.data):
+        case "node":
+            config = read_node(document)
+            return f"a good node file: {config.site}/{config.node}, law {config.law_choice.kind}"
+        case "coordinator":
+            return f"a good coordinator file: law {read_coordinator(document).law_choice.kind}"
+        case "profile":
+            read_profile(document)
+            return "a good device profile"
+        case _:
+            return _check_scenario(name)
+
+
+def _check_scenario(name: str) -> str:
+    from simulator.scenario import load_scenario
+    from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
+    from voltmesh.summary import print_notes
+
+    scenario = load_scenario(name)
+    check_fleet(scenario, plan_fleet_on_paper(scenario))
+    for other in scenario.laws:
+        plan_fleet_on_paper(load_scenario(name, law=other))
+    print_notes(scenario.notes)
+    return (
+        f"a good scenario: {len(scenario.grid.buses):,} buses, "
+        f"{len(scenario.inverters):,} inverters, law {scenario.law.kind}"
+    )

@@ -1,0 +1,105 @@
+import asyncio
+import secrets
+import sys
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import msgspec
+import typer
+
+from protocols.errors import FieldError, InputError, VoltmeshError
+from protocols.mqtt import topics
+from protocols.mqtt.messages import Command, CommandResult, Delivery
+from voltmesh import options
+
+if TYPE_CHECKING:
+    from protocols.mqtt.config import MqttConfig
+
+
+class Action(StrEnum):
+    SET = "set"
+    RELEASE = "release"
+    PAUSE = "pause"
+    RESUME = "resume"
+
+
+def command(
+    target: Annotated[str, typer.Argument(metavar="SITE/NODE")],
+    action: Action,
+    mqtt: options.MqttUrl,
+    p_w: Annotated[float | None, typer.Option(help="Positive flows into the grid.")] = None,
+    q_var: Annotated[float | None, typer.Option(help="Positive raises the voltage.")] = None,
+    voltage_v: Annotated[float | None, typer.Option(help="For a DC converter.")] = None,
+    hold_s: Annotated[float | None, typer.Option(help="Default: 60 for set.")] = None,
+    command_id: Annotated[str | None, typer.Option("--id", help="One id acts once.")] = None,
+    timeout_s: Annotated[float, typer.Option(min=0.1, max=7200)] = 10.0,
+    json: options.Json = False,
+    username: options.Username = None,
+    password_file: options.PasswordFile = None,
+    password_env: options.PasswordEnv = None,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+) -> None:
+    """Send an operator's command to a node, and wait for its answer."""
+    from protocols.files import typed
+
+    broker = options.mqtt_config(
+        mqtt, username, password_file, password_env, ca_file, cert_file, key_file
+    )
+    site, _, node = target.partition("/")
+    try:
+        topics.check_name(site)
+        topics.check_name(node)
+    except FieldError:
+        raise InputError(f"'{target}' names no node; write SITE/NODE, as elm-street/pv18") from None
+    values = {"p_w": p_w, "q_var": q_var, "voltage_v": voltage_v, "hold_s": hold_s}
+    keys = {"id": command_id or secrets.token_hex(6), "action": action.value, **values}
+    order, problems = typed.convert(keys, Command)
+    if problems:
+        raise InputError("\n".join(f"--{at[0]}: {why}".replace("_", "-") for at, why in problems))
+    result = asyncio.run(_ask(broker, site, node, order, timeout_s))
+    if json:
+        print(msgspec.json.encode(result).decode())
+    else:
+        print(f"{'accepted' if result.ok else 'refused'}: {' '.join(result.reason.split())}")
+    sys.exit(0 if result.ok else 1)
+
+
+async def _ask(
+    broker: "MqttConfig", site: str, node: str, order: Command, timeout_s: float
+) -> CommandResult:
+    import logging
+
+    from protocols.mqtt.link import MqttLink
+
+    logging.disable()  # the one failure that matters is reported below
+    answer: asyncio.Future[CommandResult] = asyncio.get_running_loop().create_future()
+
+    def hear(delivery: Delivery) -> None:
+        try:
+            result = msgspec.json.decode(delivery.payload, type=CommandResult)
+        except (ValueError, RecursionError):
+            return
+        if result.id == order.id and not delivery.retained and not answer.done():
+            answer.set_result(result)
+
+    def speak() -> None:
+        """Again after each reconnect, which is safe: a node acts on an id once."""
+        link.publish(topics.topic(site, node, topics.COMMAND), msgspec.json.encode(order), qos=1)
+
+    results = [topics.topic(site, node, topics.COMMAND_RESULT)]
+    link = MqttLink(broker, f"voltmesh-send-{secrets.token_hex(4)}", results, hear, speak)
+    connection = asyncio.create_task(link.run())
+    try:
+        return await asyncio.wait_for(answer, timeout_s)
+    except TimeoutError:
+        if not link.connects:
+            raise VoltmeshError(f"broker {broker.url}: {link.problem or 'no answer'}") from None
+        raise VoltmeshError(
+            f"{site}/{node} did not answer in {timeout_s:g} s, and may still obey; check the name, "
+            "that it runs, and that this account may send commands"
+        ) from None
+    finally:
+        await link.disconnect()
+        connection.cancel()

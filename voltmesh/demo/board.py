@@ -1,0 +1,51 @@
+"""The demo's live table. What it says of a node comes from that node's own telemetry."""
+
+import time
+
+from rich.console import Group
+from rich.text import Text
+
+from simulator.plant.base import Plant
+from simulator.plant.tally import is_in_band
+from simulator.scenario import Scenario
+from voltmesh.monitor.fleet import Fleet
+from voltmesh.summary import kilo, per_unit, table
+
+_MODE_STYLES = {"active": "", "fallback": "yellow", "no-device": "bold red", "silent": "bold red"}
+
+
+def headline(scenario: Scenario, plant: Plant) -> Text:
+    if plant.failure:
+        return Text(f"{plant.time_s:5.0f} s  {plant.failure}", style="bold red")
+    state, band_pu = plant.state, scenario.file.voltage_band_pu
+    is_good = is_in_band(state.voltage_min_pu, state.voltage_max_pu, band_pu)
+    return Text.assemble(
+        f"{plant.time_s:5.0f} s  feeder {state.voltage_min_pu:.3f} to ",
+        f"{state.voltage_max_pu:.3f} p.u.  ",
+        ("in band", "green") if is_good else ("OUT OF BAND", "bold red"),
+    )
+
+
+def board(scenario: Scenario, plant: Plant, fleet: Fleet, most_rows: int) -> Group:
+    rows = table("node", "mode", "V p.u.", "P kW", "Q kvar", "", text_columns=2)
+    now_s, band_pu = time.monotonic(), scenario.file.voltage_band_pu
+    for spec in scenario.nodes[:most_rows]:
+        node = fleet.node(scenario.site, spec.name)
+        heard = node.fresh(now_s) if node else None
+        if heard is None:
+            mode = "silent" if node and node.telemetry else "starting"
+            rows.add_row(spec.name, Text(mode, _MODE_STYLES.get(mode, "dim")), "-", "-", "-")
+            continue
+        voltage_pu = heard.voltage_pu
+        is_out = voltage_pu is not None and not is_in_band(voltage_pu, voltage_pu, band_pu)
+        rows.add_row(
+            spec.name,
+            Text(heard.mode, _MODE_STYLES.get(heard.mode, "cyan")),
+            Text(per_unit(voltage_pu), "bold red" if is_out else ""),
+            kilo(heard.p_w),
+            kilo(heard.q_var),
+            " ".join([*(["curtailing"] if heard.curtailing else []), *heard.alarms]),
+        )
+    if len(scenario.nodes) > most_rows:
+        rows.caption = f"and {len(scenario.nodes) - most_rows} more on the live page"
+    return Group(headline(scenario, plant), Text(), rows)

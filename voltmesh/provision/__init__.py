@@ -1,0 +1,1 @@
+"""From one scenario to everything that a site's machines need."""
