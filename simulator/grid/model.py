@@ -89,25 +89,26 @@ class Transformer(msgspec.Struct, frozen=True):
         return ends.get(self.windings, [])
 
 
-class Load(msgspec.Struct, frozen=True):
-    """Positive is consumption. Without a phase it is spread over all three."""
+class Injection(msgspec.Struct, frozen=True):
+    """Without a phase the power is spread over all three."""
 
     name: str
     bus: str
     p_w: float
     q_var: float = 0.0
+
+
+class Load(Injection, frozen=True):
+    """Positive is consumption."""
+
     phase: Phase | None = None
     voltage_exponent: Literal[0, 1, 2] = 0  # constant power, current or impedance
     fixed: bool = False  # no load scale or profile moves it
 
 
-class Generator(msgspec.Struct, frozen=True):
-    """A fixed injection. With `voltage_pu` it holds that voltage, and `q_var` is a first guess."""
+class Generator(Injection, frozen=True):
+    """A fixed injection. With `voltage_pu` it adds whatever Q holds that voltage."""
 
-    name: str
-    bus: str
-    p_w: float
-    q_var: float = 0.0
     rating_va: float | None = None
     phase: Phase | None = None
     voltage_pu: float | None = None
