@@ -106,7 +106,8 @@ class Driver:
         self._ceiling_w = math.inf if ceiling_w is None else ceiling_w
         for last_try in (False, True):  # one lost reply is no reason for an alarm
             try:
-                return await self._writer.apply(self._writable_map(), setpoint, reassert)
+                await self._writer.apply(self._writable_map(), setpoint, reassert)
+                return
             except DeviceError as error:
                 self.errors += 1
                 if last_try or not isinstance(error, SilenceError):

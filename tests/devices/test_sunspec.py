@@ -1,18 +1,17 @@
 """Discovery on chains laid out word by word, and the simulated devices as others read them."""
 
 import asyncio
-import re
 import struct
-import subprocess
+from functools import partial
 
 import pytest
-from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from protocols.device import DeviceError, Setpoint
 from simulator.devices.faults import Faults
 from simulator.devices.server import Unit
+from tests.devices import judges
+from tests.devices.judges import put, scanned
 from tests.devices.rig import FakeMachine, ImageUnit, driving, serving
-from tests.support import need_program
 
 NONE = 0xFFFF
 
@@ -127,23 +126,11 @@ async def test_model_124_takes_a_signed_setpoint(p_w, out_rate, in_rate):
     assert image.words == before
 
 
-def scanned(server, unit=1):
-    device = SunSpecModbusClientDeviceTCP(unit, "127.0.0.1", server.port, timeout=30)
-    device.scan()
-    return device
-
-
-def put(points, **values):
-    for name, value in values.items():
-        getattr(points, name).cvalue = value
-        points.write()
-
-
 @pytest.mark.parametrize("rating_va", [2e3, 1e7])
 async def test_pysunspec2_works_the_1xx_family(rating_va):
     machine = FakeMachine(rating_va=rating_va, storage=True)
     async with serving(Unit(machine), Unit(FakeMachine("meter"), unit=2)) as server:
-        models = (await asyncio.to_thread(scanned, server)).models
+        models = (await asyncio.to_thread(scanned, server.port)).models
         inverter, nameplate = models[103][0], models[120][0]
         assert (inverter.W.cvalue, inverter.PhVphC.cvalue) == (rating_va / 2, 230)
         assert (inverter.Hz.cvalue, inverter.St.value, inverter.DCW.value) == (50, 4, None)
@@ -155,14 +142,14 @@ async def test_pysunspec2_works_the_1xx_family(rating_va):
         machine.skipped_s += 41
         await asyncio.to_thread(models[123][0].read)
         assert models[123][0].VArPct_Ena.value == 0
-        meter = (await asyncio.to_thread(scanned, server, 2)).models[203][0]
+        meter = (await asyncio.to_thread(scanned, server.port, 2)).models[203][0]
         assert (meter.W.cvalue, meter.PhVphA.cvalue) == (5000, 230)
 
 
 async def test_pysunspec2_works_the_7xx_family():
     machine = FakeMachine(storage=True)
     async with serving(Unit(machine, family="7xx")) as server:
-        models = (await asyncio.to_thread(scanned, server)).models
+        models = (await asyncio.to_thread(scanned, server.port)).models
         ac, controls = models[701][0], models[704][0]
         assert (ac.W.cvalue, ac.VL2.cvalue, ac.LLV.cvalue, ac.Hz.cvalue) == (5000, 230, 398.37, 50)
         assert (models[702][0].VAMaxRtg.cvalue, models[713][0].SoC.cvalue) == (10_000, 61.5)
@@ -176,14 +163,7 @@ async def test_pysunspec2_works_the_7xx_family():
 async def test_mbpoll_reads_and_writes():
     machine = FakeMachine()
     async with serving(Unit(machine, "solaredge")) as server:
-
-        async def mbpoll(*args):
-            command = [need_program("mbpoll"), "-1", "-0", "-o", "10", "-p", server.port, *args]
-            result = await asyncio.to_thread(
-                subprocess.run, list(map(str, command)), capture_output=True, text=True
-            )
-            return re.findall(r"^\[\d+\]:\s+(\S+)", result.stdout, re.MULTILINE), result.returncode
-
+        mbpoll = partial(asyncio.to_thread, judges.mbpoll, server.port)
         assert await mbpoll("-r", 40084, "-c", 2, "127.0.0.1") == (["5000", "0"], 0)
         # mbpoll's floats are low word first, as SolarEdge's are.
         assert await mbpoll("-t", "4:float", "-r", 0xF304, "127.0.0.1") == (["10000"], 0)
