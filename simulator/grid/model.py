@@ -25,9 +25,7 @@ class Bus(msgspec.Struct, frozen=True):
     nominal_voltage_v: float  # line to line
 
 
-class Line(msgspec.Struct, frozen=True):
-    """A pi section, or a switch when it has no impedance."""
-
+class PiSection(msgspec.Struct, frozen=True):
     name: str
     from_bus: str
     to_bus: str
@@ -35,15 +33,20 @@ class Line(msgspec.Struct, frozen=True):
     x_ohm: float
     in_service: bool = True
     g_siemens: float = 0.0
-    b_siemens: float = 0.0
-    r0_ohm: float | None = None
-    x0_ohm: float | None = None
-    b0_siemens: float | None = None
-    live_end: str | None = None  # the bus that still charges a line which is open at one end
+    b_siemens: float = 0.0  # charging is positive, magnetising negative
 
     @property
     def z_ohm(self) -> complex:
         return complex(self.r_ohm, self.x_ohm) or complex(0, SWITCH_OHM)
+
+
+class Line(PiSection, frozen=True):
+    """A pi section, or a switch when it has no impedance."""
+
+    r0_ohm: float | None = None
+    x0_ohm: float | None = None
+    b0_siemens: float | None = None
+    live_end: str | None = None  # the bus that still charges a line which is open at one end
 
     @property
     def z0_ohm(self) -> complex:
@@ -53,27 +56,15 @@ class Line(msgspec.Struct, frozen=True):
         return complex(r0_ohm, x0_ohm) or assumed
 
 
-class Transformer(msgspec.Struct, frozen=True):
+class Transformer(PiSection, frozen=True):
     """An ideal transformer at `from_bus`, then a pi section at the voltage of `to_bus`."""
 
-    name: str
-    from_bus: str
-    to_bus: str
-    r_ohm: float
-    x_ohm: float
-    in_service: bool = True
-    g_siemens: float = 0.0
-    b_siemens: float = 0.0  # magnetising is negative
     ratio: float = 1.0  # turns ratio, taps included, over the ratio of the nominal voltages
     shift_deg: float = 0.0  # by which `to_bus` lags
     windings: Windings = "Dyn"
     r0_ohm: float | None = None
     x0_ohm: float | None = None
     live_end: str | None = None
-
-    @property
-    def z_ohm(self) -> complex:
-        return complex(self.r_ohm, self.x_ohm) or complex(0, SWITCH_OHM)
 
     @property
     def z0_ohm(self) -> complex:
