@@ -273,6 +273,7 @@ class NodeCore:
             curtailing,
             self._limited,
             tuple(standing.alarms),
+            standing.reason if standing.mode in ("fallback", "no-device") else None,
         )
 
 

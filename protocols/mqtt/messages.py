@@ -58,6 +58,7 @@ class Telemetry(Struct, frozen=True, gc=False):
     curtailing: bool = False  # P stands at a limit that this node set
     limited: tuple[str, ...] = ()  # why the safety gate changed what was asked
     alarms: tuple[str, ...] = ()
+    reason: str | None = None  # for `fallback` or `no-device`: a listener may have missed the event
 
 
 class CoordinatorTelemetry(Struct, frozen=True):

@@ -40,6 +40,17 @@ def test_staleness_goes_by_arrival_and_period(fleet, period_s, patience_s):
     assert node.telemetry.p_w == 4000
 
 
+@pytest.mark.parametrize("is_heard", [True, False])
+def test_a_fallback_is_told_once_whether_or_not_its_event_is_heard(fleet, is_heard):
+    cycle = telemetry(mode="fallback", reason="no neighbour is heard")
+    node = join(fleet, "pv1", cycle)
+    if is_heard:
+        fleet.receive(delivery("pv1", "event", event("mode", "fallback", cycle["reason"])), 0)
+    for now_s in (1, 2):
+        fleet.receive(delivery("pv1", "telemetry", cycle), now_s)
+    assert [(entry.name, entry.reason) for entry in node.events] == [("fallback", cycle["reason"])]
+
+
 def test_silence_is_told_once_and_leaves_a_gap(fleet):
     node = join(fleet, "pv1", telemetry(1.01))
     for now_s in (1, 4, 5):

@@ -18,7 +18,7 @@ from protocols.mqtt.messages import Delivery, Event, Info
 from voltmesh.monitor import intake
 from voltmesh.monitor.history import History
 from voltmesh.monitor.intake import DropError, DropReason
-from voltmesh.monitor.node import Entry, Node
+from voltmesh.monitor.node import Entry, EntryKind, Node
 
 MAX_SITES = 32
 MAX_NODES = 2000  # over all sites
@@ -121,18 +121,24 @@ class Fleet:
         elif isinstance(message, Info):
             node.info = message
         elif isinstance(message, Event):
-            entry_id = next(self._entry_ids)
-            entry = Entry(entry_id, now_s, node.name, message.kind, message.name, message.reason)
-            node.note(entry)
-            site.events.append(entry)
+            self._note(site, node, message.kind, message.name, message.reason, now_s)
         else:
+            # An event follows its cycle's telemetry, so by the next one it counts as missed.
+            last, mode = node.telemetry, message.mode
+            if last and last.reason and last.mode == mode and mode not in node.reasons:
+                self._note(site, node, "mode", mode, last.reason, now_s)
             node.hear(message, now_s)
             if node.reported_lost:
                 self._note_contact(site, node, "back", "reporting again", now_s)
 
     def _note_contact(self, site: Site, node: Node, name: str, reason: str, now_s: float) -> None:
-        entry = Entry(next(self._entry_ids), now_s, node.name, "contact", name, reason)
         node.reported_lost = name != "back"
+        self._note(site, node, "contact", name, reason, now_s)
+
+    def _note(
+        self, site: Site, node: Node, kind: EntryKind, name: str, reason: str, now_s: float
+    ) -> None:
+        entry = Entry(next(self._entry_ids), now_s, node.name, kind, name, reason)
         node.note(entry)
         site.events.append(entry)
 

@@ -59,7 +59,10 @@ def read(site: str, node: str, leaf: str, delivery: Delivery) -> Message:
         return _coordinator_telemetry(_decode(payload, CoordinatorTelemetry))
     telemetry = _decode(payload, Telemetry)
     return structs.replace(
-        telemetry, alarms=_clip(telemetry.alarms), limited=_clip(telemetry.limited)
+        telemetry,
+        alarms=_clip(telemetry.alarms),
+        limited=_clip(telemetry.limited),
+        reason=telemetry.reason and telemetry.reason[:MAX_TEXT],
     )
 
 

@@ -9,6 +9,7 @@ from protocols.mqtt.messages import CoordinatorTelemetry, Info, Mode, Telemetry
 from voltmesh.monitor.history import History
 
 # `waiting`: not due yet. `unknown`: the monitor has no broker, so the node may be well or not.
+EntryKind = Literal["mode", "alarm", "clear", "contact"]
 State = Literal["live", "waiting", "silent", "offline", "unknown"]
 
 MAX_NODE_EVENTS = 30
@@ -27,7 +28,7 @@ class Entry(Struct, frozen=True, gc=False):
     id: int
     at_s: float
     node: str | None
-    kind: Literal["mode", "alarm", "clear", "contact"]
+    kind: EntryKind
     name: str
     reason: str
 

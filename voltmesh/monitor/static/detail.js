@@ -35,9 +35,10 @@ export function showDetail(site, detail) {
 function remarks(site, node) {
   if (!isLive(node)) return [["bad", `Stale: ${lastHeard(node)}`, node.telemetry ? "these are its last values" : ""]];
   const problems = site.problems.filter((problem) => problem.node === node.name && problem.what !== node.mode);
+  const why = ["fallback", "no-device"].includes(node.mode) ? node.reason : ""; // other modes say it all
   const { limited = [] } = node.telemetry;
   return [
-    ["", node.info?.role === "meter" && node.mode === "active" ? "It only measures" : MODE_MEANINGS[node.mode], node.reason ?? ""],
+    ["", node.info?.role === "meter" && node.mode === "active" ? "It only measures" : MODE_MEANINGS[node.mode], why ?? ""],
     ...problems.map((problem) => ["bad", problem.what, problem.detail]),
     ...(isCurtailing(node) ? [["warn", "Curtailing", "P stands at a limit that this node set"]] : []),
     ...(limited.length ? [["warn", "Limited by the safety gate", limited.join(", ")]] : []),
