@@ -1,1 +1,1 @@
-"""The seeded fault campaign, in virtual time. `make campaign ARGS="--seeds 1000"` runs a long one."""
+"""The seeded fault campaign, in virtual time. `make campaign` runs a long one."""
