@@ -1,9 +1,9 @@
 """Operators' commands: checked, answered, acted on once, and ended on time."""
 
+import json
 from math import inf
 
 import msgspec
-from msgspec import Struct
 
 from controller.limits import Envelope
 from protocols.device import Setpoint
@@ -12,10 +12,6 @@ from protocols.mqtt.messages import Command, CommandResult, Delivery
 DEFAULT_HOLD_S = 60.0
 _MAX_PAYLOAD_BYTES = 4096
 _REMEMBERED_IDS = 1024
-
-
-class _Identified(Struct):
-    id: str
 
 
 class CommandDesk:
@@ -103,7 +99,9 @@ class CommandDesk:
 
 
 def _id_of(payload: bytes) -> str | None:
+    """Read leniently: whoever sent NaN is waiting for an answer under their id, too."""
     try:
-        return msgspec.json.decode(payload, type=_Identified).id[:128]
-    except (ValueError, RecursionError):
+        found = json.loads(payload)["id"]
+    except (ValueError, RecursionError, TypeError, KeyError):
         return None
+    return found[:128] if isinstance(found, str) and found.isprintable() else None

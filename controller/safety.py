@@ -3,7 +3,8 @@
 Each axis gets an interval around its previous setpoint: one ramp step wide, closed on the side
 that would push a voltage past its hard limit further out, and cut to the envelope. The previous
 point lies in every interval and in the rating circle, so an allowed point always exists and no
-rule has to give way to another. At the circle, Q has priority.
+rule has to give way to another. At the circle, Q has priority. The one exception is a Q that is
+taken over from the device: a held P is cut at once to what that Q has been leaving it anyway.
 
 An axis that is no longer asked for is ramped to its neutral value and only then released.
 """
@@ -19,6 +20,7 @@ from protocols.device import RELEASED, DeviceInfo, Measurement, Setpoint
 # keeps it until it has fallen well away.
 _TAKE_P_AT = 0.95
 _FREE_P_AT = 0.80
+_AT_THE_EDGE = 0.05  # of a ramp step: the edge moves with Q, so a limit never meets it exactly
 
 Interval = tuple[float, float]
 
@@ -133,7 +135,7 @@ class Gate:
         q_from = clip(q_from, envelope.q_min_var, envelope.q_max_var)
         p_box = (envelope.p_min_w if is_target else 0.0, envelope.p_max_w)
         room_w = headroom(rating_va, q_from)
-        p_from = clip(clip(p_w if held_w is None else held_w, *p_box), -room_w, room_w)
+        p_from = clip(clip(p_w, -room_w, room_w) if held_w is None else held_w, *p_box)
         # A ceiling that stands above the output pushes nothing until it reaches it.
         p_reach = _reach(p_from, step, push, p_from if is_target else min(p_from, p_w))
 
@@ -142,7 +144,7 @@ class Gate:
             steerable = is_target or "p_limit" in envelope.controls
             least_w = clip(0.0, *p_reach) if steerable else p_w
             q_set = self._reactive(request.q_var, q_from, step, push, least_w, why)
-        room_w = headroom(rating_va, q_from if q_set is None else q_set)
+        room_w = headroom(rating_va, q_set or 0.0)
         ceiling_w = min(room_w, envelope.p_max_w)
 
         asked_w = request.p_set_w if is_target else request.p_limit_w
@@ -155,7 +157,8 @@ class Gate:
         if asked_w is None and held_w is None:
             return Setpoint(None, None, q_set)
         neutral_w = 0.0 if is_target else ceiling_w
-        if asked_w is None and p_from == neutral_w and (is_target or push[1]):
+        has_arrived = p_from == 0 if is_target else p_from >= ceiling_w - _AT_THE_EDGE * step
+        if asked_w is None and has_arrived and (is_target or push[1]):
             return Setpoint(None, None, q_set)
         p_set = _narrow(neutral_w if asked_w is None else asked_w, p_box, "limit", why)
         p_set = _narrow(p_set, (p_from - step, p_from + step), "ramp", why)

@@ -52,6 +52,7 @@ def walk(device, limits, steps):
 def test_nothing_gets_past_the_rating_the_limits_or_the_ramp(device, limits, steps):
     rating_va = min(RATING_VA, 1e3 * limits.get("rating_kva", math.inf))
     for previous, setpoint, _ in walk(device, limits, steps):
+        is_taking_over_q = previous.q_var is None and setpoint.q_var is not None
         assert setpoint.p_limit_w is None or setpoint.p_set_w is None
         p_w, q_var = setpoint.p_limit_w or setpoint.p_set_w or 0.0, setpoint.q_var or 0.0
         assert math.hypot(p_w, q_var) <= rating_va + 1e-3
@@ -59,7 +60,8 @@ def test_nothing_gets_past_the_rating_the_limits_or_the_ramp(device, limits, ste
         assert (-6_000 if setpoint.p_set_w else 0) <= p_w <= 1e3 * limits.get("p_max_kw", math.inf)
         for control, value in setpoint.by_control().items():
             before = previous.by_control()[control]
-            if value is not None and before is not None:
+            is_cut_by_q = is_taking_over_q and math.hypot(p_w, q_var) > rating_va - 1e-3
+            if value is not None and before is not None and not is_cut_by_q:
                 assert abs(value - before) <= 0.25 * rating_va + 1e-3
         if setpoint.q_var is None:
             assert not previous.q_var  # it was ramped to zero before it was let go
