@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from msgspec import Meta, structs
-from protocols.modbus.config import DeviceConfig
-from protocols.modbus.profile import is_path, load_profile
 
+from controller.file_kinds import read_kind
 from controller.laws.registry import LawChoice, coordinator_settings, node_settings, read_law
 from controller.laws.volt_var import VoltVarSettings
 from controller.limits import Limits
@@ -15,6 +14,8 @@ from protocols.address import parse_host_port
 from protocols.errors import FieldError
 from protocols.files.document import Document, Positive
 from protocols.files.typed import Section
+from protocols.modbus.config import DeviceConfig
+from protocols.modbus.profile import is_path, load_profile
 from protocols.mqtt.config import MqttConfig
 from protocols.mqtt.topics import check_name, check_node_name
 
@@ -116,7 +117,7 @@ class CoordinatorConfig(StationConfig, frozen=True, kw_only=True, dict=True):
 
 
 def load_node(path: Path) -> NodeConfig:
-    return read_node(Document.read(path))
+    return read_node(read_kind(path, "node"))
 
 
 def read_node(document: Document) -> NodeConfig:
@@ -147,7 +148,7 @@ def read_node(document: Document) -> NodeConfig:
 
 
 def load_coordinator(path: Path) -> CoordinatorConfig:
-    return read_coordinator(Document.read(path))
+    return read_coordinator(read_kind(path, "coordinator"))
 
 
 def read_coordinator(document: Document) -> CoordinatorConfig:

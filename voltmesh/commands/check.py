@@ -22,9 +22,9 @@ def command(
 
 def _check(name: str) -> str:
     from controller.config import read_coordinator, read_node
+    from controller.file_kinds import kind_of
     from protocols.files.document import Document
     from protocols.modbus.profile import read_profile
-    from voltmesh.file_kinds import kind_of
 
     if not Path(name).suffix and not Path(name).exists():
         return _check_scenario(name)

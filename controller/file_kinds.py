@@ -1,7 +1,10 @@
 """Which kind of file a user has written, also when some of its keys are wrong."""
 
+from pathlib import Path
 from typing import Any, Literal
 
+from protocols.errors import InputError
+from protocols.files.document import Document
 from protocols.modbus.profile import looks_like_profile
 
 Kind = Literal["node", "coordinator", "scenario", "profile"]
@@ -16,6 +19,12 @@ _ONLY_IN_SCENARIOS = {
     "network",
 }
 _ONLY_IN_NODES = {"device", "meter", "limits", "commands", "read_only", "fallback"}
+_USES = {
+    "node": "a node file; start it with: voltmesh run {}",
+    "coordinator": "a coordinator's file; start it with: voltmesh coordinator {}",
+    "scenario": "a scenario; make node files from it with: voltmesh provision {}",
+    "profile": "a device profile; name it in a node file, as device: {{profile: {}}}",
+}
 
 
 def kind_of(data: dict[str, Any]) -> Kind:
@@ -26,3 +35,12 @@ def kind_of(data: dict[str, Any]) -> Kind:
     if looks_like_profile(data):
         return "profile"
     return "coordinator" if "mqtt" in data or "state_dir" in data else "scenario"
+
+
+def read_kind(path: Path, wanted: Kind) -> Document:
+    """A file that is plainly of another kind is refused as that, and not key by key."""
+    document = Document.read(path)
+    kind = kind_of(document.data)
+    if kind != wanted and (kind != "scenario" or "grid" in document.data):
+        raise InputError(f"{path}: this looks like {_USES[kind].format(path)}")
+    return document
