@@ -87,17 +87,23 @@ class Daemon:
         measurement, device_error = await _read(self.device)
         meter, meter_error = await _read(self.meter) if self.meter else (None, None)
         station, device, recorder = self.station, self.device.info, self._recorder
+        now_s, ticker, deliveries = time.monotonic(), self.ticker, station.collect()
+        overdue_s = now_s - (ticker.began_s or now_s) + ticker.lateness_s
+        if overdue_s > self.device.revert_s:
+            # After a freeze, the reading and the mail may both be from before it.
+            measurement, deliveries = None, ()
+            device_error = device_error or f"the cycle was held up for {overdue_s:.0f} s"
         snapshot = Snapshot(
-            time.monotonic(),
+            now_s,
             time.time(),
             device,
             measurement,
-            station.collect(),
+            deliveries,
             meter,
             device_error,
             meter_error,
             self._write_error,
-            self.ticker.alarms() + station.alarms() + (recorder.alarms() if recorder else ()),
+            ticker.alarms() + station.alarms() + (recorder.alarms() if recorder else ()),
         )
         decision = self.decision = self.core.step(snapshot)
         if device is not None and device is not station.info.device:

@@ -18,6 +18,7 @@ from controller.ticker import Ticker
 _MAX_QUEUED_LINES = 1000
 _SYSLOG_LEVELS = {logging.INFO: 6, logging.WARNING: 4}
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
+_READY_POLL_S = 0.02
 _STALL_S = 30.0  # longer than any cycle that is merely waiting out its timeouts
 
 
@@ -65,9 +66,10 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
 
 
 async def _feed_watchdog(tickers: Sequence[Ticker]) -> None:
-    """Ready means that the cycles turn. A device or broker that is away is no reason to wait."""
+    """Ready means that each cycle has turned once, with or without its device and broker."""
     interval_s = int(os.environ.get("WATCHDOG_USEC", 0)) / 4e6 or 3600.0
-    await asyncio.sleep(0)
+    while not all(ticker.cycles for ticker in tickers):  # noqa: ASYNC110 - spares the cycle a hook
+        await asyncio.sleep(_READY_POLL_S)
     _notify("READY=1")
     while True:
         now_s = asyncio.get_running_loop().time()
@@ -129,6 +131,7 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
 def service_log() -> Iterator[None]:
     handler = _QueuedLines()
     logging.basicConfig(level=logging.INFO, handlers=[handler])
+    logging.captureWarnings(True)  # a law's warning would otherwise be written by the cycle
     # It logs every failed request. The node logs the change, once, with the cause.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
     # And this one every malformed request, with a traceback.

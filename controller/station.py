@@ -5,6 +5,7 @@ import contextlib
 import logging
 import platform
 import random
+import secrets
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
@@ -28,6 +29,8 @@ log = logging.getLogger("voltmesh")
 VERSIONS = {"voltmesh": VERSION, "python": platform.python_version()}
 _KEPT_FOR_EACH_TOPIC = 32  # so that a flood on one topic cannot push out another
 _TWIN_CHECK_S = 30.0
+# A bridge that reconnects may replay a predecessor's `info`, once. A live twin also answers.
+_TWIN_PROOFS = 2
 _REDISCOVERY_SPREAD_S = 2.0  # so that a fleet does not answer Home Assistant all at once
 _encode = msgspec.json.Encoder().encode
 
@@ -35,8 +38,8 @@ _encode = msgspec.json.Encoder().encode
 class Station:
     """Without `mqtt` in the file it only logs.
 
-    The client id holds the boot id, so two daemons with one name do not evict each other in
-    turn. They find each other on the `info` topic instead, and both raise an alarm.
+    The client id is random and is never published, so no other client can evict this one. Two
+    daemons with one name find each other on the `info` topic instead, and both raise an alarm.
     """
 
     def __init__(
@@ -57,7 +60,8 @@ class Station:
         self._prefix = topics.topic(config.site, info.node, "")
         self._status, self._info_topic = self._prefix + topics.STATUS, self._prefix + topics.INFO
         self._mail: dict[str, deque[Delivery]] = {}
-        self._twin_heard_s: float | None = None
+        self._twin_proofs = 0
+        self._twin_heard_s = 0.0
         self._announced_s = 0.0
         self._leaving = False
         if discoverable:
@@ -66,7 +70,7 @@ class Station:
         if config.mqtt is not None:
             self.link = MqttLink(
                 config.mqtt,
-                f"{config.site}.{info.node}.{info.boot}",
+                f"{config.site}.{info.node}.{secrets.token_hex(6)}",
                 (*subscriptions, self._status, self._info_topic),
                 self._receive,
                 self._greet,
@@ -105,13 +109,15 @@ class Station:
         return tuple([delivery for queue in mail.values() for delivery in queue])
 
     def alarms(self) -> tuple[tuple[str, str], ...]:
-        if self._twin_heard_s is None:
+        if not self._twin_proofs:
             return ()
         now_s = time.monotonic()
         if now_s - self._announced_s > _TWIN_CHECK_S:
             self._announce()  # twins keep each other informed for as long as both live
         if now_s - self._twin_heard_s > 2.5 * _TWIN_CHECK_S:
-            self._twin_heard_s = None
+            self._twin_proofs = 0
+        if self._twin_proofs < _TWIN_PROOFS:
+            return ()
         reason = f"another daemon also runs as '{self.info.node}'; give each a name of its own"
         return (("duplicate-name", reason),)
 
@@ -178,7 +184,7 @@ class Station:
     def _hear_own_name(self, delivery: Delivery) -> None:
         if delivery.topic == self._status:
             if delivery.payload == topics.OFFLINE:  # a twin has left, or an old will fired late
-                self._twin_heard_s = None
+                self._twin_proofs = 0
                 self._announce()
             return
         try:
@@ -186,6 +192,7 @@ class Station:
         except (ValueError, RecursionError):
             return
         if boot != self.info.boot:
-            is_news, self._twin_heard_s = self._twin_heard_s is None, time.monotonic()
-            if is_news:
+            self._twin_heard_s = time.monotonic()
+            if self._twin_proofs < _TWIN_PROOFS:
+                self._twin_proofs += 1
                 self._announce()

@@ -11,7 +11,9 @@ import logging
 import random
 import socket
 import ssl
+import struct
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,6 +35,9 @@ _MAX_HELD_BACK = 32
 # A broker answers in order, so unsubscribing from nothing shows that it has dealt with all before.
 _NO_TOPIC = "voltmesh"
 _SEND_BUFFER_BYTES = 64 * 1024  # bounds what the kernel can hold back on a stalled connection
+_DISCARD_UNSENT = struct.pack("ii", 1, 0)  # SO_LINGER: on, for no time
+_BROKERS_PATIENCE = 1.5  # keep-alive periods, by the standard
+_HELD_UP = "left the connection: this process was held up, so what waits on it is stale"
 
 
 class MqttLink:
@@ -67,6 +72,7 @@ class MqttLink:
         self._will = will
         self._client: paho.Client | None = None
         self._fd = -1
+        self._fresh_until_s = 0.0
         self._never_retained = never_retained
         self._held_back: dict[int | None, bytes] = {}  # by the id of the request that ends the wait
         self._retained_payload: bytes | None = None
@@ -126,16 +132,23 @@ class MqttLink:
         try:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+            # Or the kernel would go on sending a dead connection's backlog after we close it.
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD_UNSENT)
             client.user_data_set(ended)
             client.on_connect = self._acknowledged
             client.on_message = self._received
+            client.on_subscribe = self._subscribed
             client.on_unsubscribe = self._caught_up
             client.on_socket_close = self._closed
             loop.add_reader(self._fd, self._read, client, sock, ended)
+            keepalive_s = self._config.keepalive_s
             while not ended.done():
+                self._fresh_until_s = time.monotonic() + _BROKERS_PATIENCE * keepalive_s
                 client.loop_misc()
                 self._watch_writes(client)
-                await asyncio.wait([ended], timeout=min(1.0, self._config.keepalive_s / 4))
+                await asyncio.wait([ended], timeout=min(1.0, keepalive_s / 4))
+                if not ended.done() and time.monotonic() > self._fresh_until_s:
+                    return _HELD_UP
             return ended.result()
         except OSError as error:
             return f"lost the connection: {error}"
@@ -168,7 +181,7 @@ class MqttLink:
         def connect() -> None:
             nonlocal failure
             try:
-                client.connect(*self._config.address(), max(1, round(self._config.keepalive_s)))
+                client.connect(*self._config.address(), round(self._config.keepalive_s))
             except ssl.SSLCertVerificationError as error:
                 failure = (
                     f"certificate refused: {error.verify_message}; check ca_file and the clock"
@@ -195,7 +208,18 @@ class MqttLink:
         self.connects += 1
         self._on_connect()
 
+    def _subscribed(
+        self, _client: paho.Client, _ended: Any, _id: int, codes: list[ReasonCode], _: Any
+    ) -> None:
+        if len(codes) != len(self._subscriptions):
+            return  # the question about `never_retained`
+        for topic, code in zip(self._subscriptions, codes, strict=True):
+            if code.is_failure:
+                log.warning("%s: the broker does not let it read %s", self._client_id, topic)
+
     def _leave(self, client: paho.Client, *_: Any) -> None:
+        if isinstance(sock := client.socket(), socket.socket):  # the goodbye must get out
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, bytes(len(_DISCARD_UNSENT)))
         client.disconnect()
 
     def _received(self, client: paho.Client, _ended: Any, message: paho.MQTTMessage) -> None:
@@ -226,6 +250,8 @@ class MqttLink:
         self._held_back.clear()
 
     def _read(self, client: paho.Client, sock: socket.socket, ended: asyncio.Future[str]) -> None:
+        if time.monotonic() > self._fresh_until_s:
+            return  # `_session` is overdue, and ends the connection next
         try:
             client.loop_read()
             # Bytes that TLS has already decrypted do not make the socket readable again.

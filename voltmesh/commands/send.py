@@ -15,6 +15,15 @@ from voltmesh import options
 if TYPE_CHECKING:
     from protocols.mqtt.config import MqttConfig
 
+_SILENCE_CAUSES = {  # by the node's retained status
+    topics.ONLINE: (
+        "it is online, and may still obey; check that this account may send commands, "
+        "and that --timeout-s is longer than the node's period"
+    ),
+    topics.OFFLINE: "it is offline; start it, and send the command again",
+    None: "the broker shows no such node; check the name, and that this account is the operator's",
+}
+
 
 class Action(StrEnum):
     SET = "set"
@@ -50,9 +59,11 @@ def command(
     site, _, node = target.partition("/")
     try:
         topics.check_name(site)
-        topics.check_name(node)
+        topics.check_node_name(node)
     except FieldError:
         raise InputError(f"'{target}' names no node; write SITE/NODE, as elm-street/pv18") from None
+    if not timeout_s > 0:  # typer lets NaN through its range
+        raise InputError("--timeout-s: give a number of seconds")
     values = {"p_w": p_w, "q_var": q_var, "voltage_v": voltage_v, "hold_s": hold_s}
     keys = {"id": command_id or secrets.token_hex(6), "action": action.value, **values}
     order, problems = typed.convert(keys, Command)
@@ -76,7 +87,14 @@ async def _ask(
     logging.disable()  # the one failure that matters is reported below
     answer: asyncio.Future[CommandResult] = asyncio.get_running_loop().create_future()
 
+    status_topic = topics.topic(site, node, topics.STATUS)
+    status: bytes | None = None
+
     def hear(delivery: Delivery) -> None:
+        nonlocal status
+        if delivery.topic == status_topic:
+            status = delivery.payload
+            return
         try:
             result = msgspec.json.decode(delivery.payload, type=CommandResult)
         except (ValueError, RecursionError):
@@ -88,18 +106,22 @@ async def _ask(
         """Again after each reconnect, which is safe: a node acts on an id once."""
         link.publish(topics.topic(site, node, topics.COMMAND), msgspec.json.encode(order), qos=1)
 
-    results = [topics.topic(site, node, topics.COMMAND_RESULT)]
-    link = MqttLink(broker, f"voltmesh-send-{secrets.token_hex(4)}", results, hear, speak)
+    heard = [status_topic, topics.topic(site, node, topics.COMMAND_RESULT)]
+    link = MqttLink(broker, f"voltmesh-send-{secrets.token_hex(4)}", heard, hear, speak)
     connection = asyncio.create_task(link.run())
     try:
-        return await asyncio.wait_for(answer, timeout_s)
+        async with asyncio.timeout(timeout_s):
+            while not answer.done() and (link.connects or not link.problem):
+                await asyncio.wait([answer], timeout=0.05)
     except TimeoutError:
-        if not link.connects:
-            raise VoltmeshError(f"broker {broker.url}: {link.problem or 'no answer'}") from None
-        raise VoltmeshError(
-            f"{site}/{node} did not answer in {timeout_s:g} s, and may still obey; check the name, "
-            "that it runs, and that this account may send commands"
-        ) from None
+        pass
     finally:
+        problem = link.problem or "no answer"
         await link.disconnect()
         connection.cancel()
+    if answer.done():
+        return answer.result()
+    if not link.connects:
+        raise VoltmeshError(f"broker {broker.url}: {problem}")
+    cause = _SILENCE_CAUSES.get(status, _SILENCE_CAUSES[None])
+    raise VoltmeshError(f"{site}/{node} did not answer in {timeout_s:g} s: {cause}")
