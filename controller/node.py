@@ -116,6 +116,22 @@ class NodeCore:
             measured = structs.replace(measured, phase_voltages_v=volts)
         return without_absent_phases(measured, self._nominal_v)
 
+    def _own_terminal(self, snapshot: Snapshot) -> Measurement | None:
+        """The device's own reading, where it has a voltage and the node steers by another."""
+        own, config = snapshot.measurement, self.config
+        if config.meter and config.meter.use_voltage and own and own.phase_voltages_v:
+            return without_absent_phases(own, config.device.nominal_voltage_v or 0)
+        return None
+
+    def _with_own_terminal(self, snapshot: Snapshot, measured: Measurement) -> Measurement:
+        """For the gate: the hard limits hold at the real terminal as well as at the meter."""
+        own = self._own_terminal(snapshot)
+        if own is None or "voltage" in self._gate.envelope.controls:
+            return measured
+        ratio = self._nominal_v / (self.config.device.nominal_voltage_v or self._nominal_v)
+        volts = (*measured.phase_voltages_v, *(ratio * phase_v for phase_v in own.phase_voltages_v))
+        return structs.replace(measured, phase_voltages_v=volts)
+
     def _trouble(
         self, snapshot: Snapshot, measured: Measurement | None
     ) -> tuple[Situation, str] | None:
@@ -130,6 +146,9 @@ class NodeCore:
         if flaw := flaw_of(measured, self._device, self._nominal_v):
             lacks_meter = not measured.phase_voltages_v and snapshot.meter_error
             return Situation.BAD_READINGS, f"the meter: {lacks_meter}" if lacks_meter else flaw
+        own = self._own_terminal(snapshot)
+        if own and (flaw := flaw_of(own, self._device, self.config.device.nominal_voltage_v or 0)):
+            return Situation.BAD_READINGS, flaw
         if self._following.is_frozen(snapshot.measurement):
             return (
                 Situation.BAD_READINGS,
@@ -200,6 +219,8 @@ class NodeCore:
         reassert = self._expects_following and self._following.needs_reassert(
             now_s, self._setpoint, snapshot.measurement or measured, envelope
         )
+        if config.meter:
+            measured = self._with_own_terminal(snapshot, measured)
         verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
         self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
         self._limited = verdict.limited

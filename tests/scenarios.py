@@ -1,12 +1,13 @@
 """Small scenarios that tests of several kinds start from."""
 
+import json
 from pathlib import Path
 
 import yaml
 
 from protocols.files.document import Document
 from simulator.bench import Bench
-from simulator.scenario import read_scenario
+from simulator.scenario import load_scenario, read_scenario
 
 
 def street(houses=6, *, rating_kva=10, available_kw=7, span_km=0.06, **keys):
@@ -33,6 +34,11 @@ def street(houses=6, *, rating_kva=10, available_kw=7, span_km=0.06, **keys):
         ],
         **keys,
     }
+
+
+def built_in(name, **keys):
+    """A built-in scenario as plain values, to change and save."""
+    return {**json.loads(json.dumps(load_scenario(name).document.data)), **keys}
 
 
 def hurried(keys, period_s=0.1):

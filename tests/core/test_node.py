@@ -217,3 +217,24 @@ def test_a_jump_of_the_wall_clock_changes_no_decision():
         assert (one.setpoint, one.action, one.peer) == (other.setpoint, other.action, other.peer)
     assert steady.modes == jumping.modes
     assert "fallback" in steady.modes
+
+
+def on_a_bench_supply():
+    """The law steers by the meter's 1.05 p.u., so it asks to absorb."""
+    meter = {"url": "tcp://127.0.0.1", "unit": 2, "nominal_voltage_v": 400, "use_voltage": True}
+    return Rig(meter=meter), Measurement((420.0,))
+
+
+@pytest.mark.parametrize(("own_pu", "absorbs"), [(1.0, True), (0.85, False)])
+def test_the_hard_limits_also_hold_at_a_terminal_that_the_law_does_not_see(own_pu, absorbs):
+    rig, meter = on_a_bench_supply()
+    rig.voltage_pu = own_pu
+    telemetry = rig.step(meter=meter, cycles=5).telemetry
+    assert (telemetry.mode, telemetry.voltage_pu) == ("active", 1.05)
+    assert (rig.q_var < 0, "voltage" in telemetry.limited) == (absorbs, not absorbs)
+
+
+def test_a_wrong_nominal_voltage_stops_control_even_where_a_meter_gives_the_voltage():
+    rig, meter = on_a_bench_supply()
+    rig.voltage_pu = 120 / 230
+    assert "120 V does not fit nominal_voltage_v: 230" in rig.step(meter=meter).telemetry.reason
