@@ -51,6 +51,7 @@ def least_curtailment(
     watched: Literal["connections", "buses"],
     start: Optimum | None = None,
     q_max_var: Values | None = None,
+    q_absorb_max_var: Values | None = None,  # default: `q_max_var`
     **conditions: Any,
 ) -> Optimum:
     """Setpoints for each connection of `flow`; a meter has a rating of 0.
@@ -60,7 +61,9 @@ def least_curtailment(
     rating = np.asarray(rating_va, dtype=float)
     p_max = np.clip(available_w, 0, rating)
     q_max = rating if q_max_var is None else np.clip(q_max_var, 0, rating)
-    problem = _Problem(flow, rating, p_max, q_max, band_pu, _watch(flow, watched), conditions)
+    q_min = -(q_max if q_absorb_max_var is None else np.clip(q_absorb_max_var, 0, rating))
+    mask = _watch(flow, watched)
+    problem = _Problem(flow, rating, p_max, (q_min, q_max), band_pu, mask, conditions)
     idle = problem.upper * [[1], [0]]
     best = problem.evaluate(idle)
     if best is None or (best.violation_pu > _IN_BAND_PU and rating.any()):
@@ -96,7 +99,7 @@ class _Problem:
         flow: AcFlow,
         rating_va: Floats,
         p_max_w: Floats,
-        q_max_var: Floats,
+        q_range_var: tuple[Floats, Floats],
         band_pu: tuple[float, float],
         watched: NDArray[np.bool_],
         conditions: dict[str, Any],
@@ -105,8 +108,8 @@ class _Problem:
         self.low_pu, self.high_pu = band_pu
         self.unit_va = np.where(rating_va > 0, rating_va, 1.0)
         self.weights = self.unit_va / self.unit_va.sum()
-        self.upper = np.array([p_max_w, q_max_var]) / self.unit_va
-        self.lower = self.upper * [[0], [-1]]
+        self.upper = np.array([p_max_w, q_range_var[1]]) / self.unit_va
+        self.lower = np.array([0 * p_max_w, q_range_var[0]]) / self.unit_va
         self.circle_prices = np.zeros(len(rating_va))
         self.band_price = 0.0  # the cost of narrowing the band by 1 p.u.
         self.binding = np.zeros(int(watched.sum()), dtype=bool)

@@ -6,6 +6,7 @@ from random import Random
 
 import numpy as np
 
+from simulator.grid.demand import Demand
 from simulator.grid.flow import Floats, FlowError, FlowResult
 from simulator.plant.events import DeviceDown, Event, LoadStep
 from simulator.plant.spec import Setup
@@ -23,9 +24,7 @@ class Plant(ABC):
         self.setup = setup
         self.ambient = Ambient(setup.noise, Random(f"noise/{setup.seed}"))
         self.load_factor = 1.0  # on top of the scenario's own scales
-        loads = setup.grid.loads
-        self._load_w = np.array([load.p_w for load in loads], dtype=float)
-        self._load_var = np.array([load.q_var for load in loads], dtype=float)
+        self._demand = Demand(setup.grid)
         self._p_scale: float | Floats = setup.load_scale
         self._q_scale: float | Floats = setup.load_scale
         self._outages: list[DeviceDown] = []
@@ -59,7 +58,7 @@ class Plant(ABC):
             raise
         self.ambient.failure = None
         if self.meters:
-            self._feed_meters(self._load_w * p_scale, self._load_var * q_scale)
+            self._feed_meters(*self._demand.drawn(p_scale, q_scale, self.state))
 
     def apply(self, event: Event, begins: bool = True) -> None:
         """It shows at the next `advance`. Events of the network are none of the plant's."""

@@ -34,6 +34,10 @@ class Inverter(Converter):
         self._asleep = False
         self._is_settled = False
 
+    @property
+    def trips(self) -> int:
+        return self.protection.trips if self.protection else 0
+
     def command(self, control: Control, value: float | None, revert_s: float | None) -> None:
         step_w = _SETPOINT_STEP * self._rating_va
         super().command(control, value and round(value / step_w) * step_w, revert_s)

@@ -1,6 +1,7 @@
 """What a run amounts to. Its memory hardly grows with the length of the run."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from simulator.plant.base import Plant
 BAND_TOLERANCE_PU = 0.0005
 _SETTLED_WITHIN = 0.02  # of the rating
 _STEPS_KEPT_APART = 500
+_MOST_OPEN_ROWS = 64
 
 
 def is_in_band(lowest_pu: float, highest_pu: float, band_pu: tuple[float, float]) -> bool:
@@ -34,18 +36,21 @@ class Settling:
         self._steps = 0
         self._blocks: list[tuple[float, Floats, Floats]] = []  # its start, lows and highs
         self._open: list[list[float]] = []
-        self._opened_s = from_s
+        self._opened_s, self._open_steps = from_s, 0
         self._last: list[float] = []
 
     def add(self, time_s: float, values: list[float]) -> None:
         if not self._open:
-            self._opened_s = time_s
+            self._opened_s, self._open_steps = time_s, 0
         self._open.append(values)
         self._last = values
         self._steps += 1
-        if len(self._open) >= self._steps // _STEPS_KEPT_APART:
+        self._open_steps += 1
+        if self._open_steps >= self._steps // _STEPS_KEPT_APART:
             self._blocks.append(self._block())
             self._open = []
+        elif len(self._open) >= _MOST_OPEN_ROWS:
+            self._open = [extreme.tolist() for extreme in self._block()[1:]]
 
     def after_s(self, allowed: list[float], end_s: float) -> float:
         last, settled_s = np.array(self._last), end_s
@@ -118,6 +123,8 @@ class Tally:
             "loss_wh": self.loss_wh,
             "available_wh": math.fsum(unit.available_wh for unit in converters.values()),
             "curtailed_wh": math.fsum(unit.curtailed_wh for unit in converters.values()),
+            "curtailment_spread_pct": self._curtailment_spread_pct(),
+            "trips": sum(unit.trips for unit in converters.values()),
             "messages": messages,
             "energy": {
                 name: {"available_wh": unit.available_wh, "curtailed_wh": unit.curtailed_wh}
@@ -128,6 +135,15 @@ class Tally:
             "alarms": {name: dict(raised) for name, raised in alarms.items() if raised},
             "report": dict(report),
         }
+
+    def _curtailment_spread_pct(self) -> float | None:
+        """The largest share of their available energy that an owner lost, less the smallest."""
+        owners = {spec.name: spec.owner for spec in self._plant.setup.inverters}
+        energy_wh: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(2))
+        for name, unit in self._plant.converters.items():
+            energy_wh[owners.get(name) or name] += unit.curtailed_wh, unit.available_wh
+        shares = [lost_wh / of_wh for lost_wh, of_wh in energy_wh.values() if of_wh > 0]
+        return 100 * float(max(shares) - min(shares)) if shares else None
 
     def _state(self, modes: Mapping[str, str]) -> dict[str, Any]:
         """A bus that no source reaches has no voltage."""

@@ -116,5 +116,10 @@ class Converter(Terminal):
     outside: tuple[float, float] | None = None  # the P and Q of a real one that stands in its place
 
     @property
+    def trips(self) -> int:
+        """How often its protection has taken it off the grid."""
+        return 0
+
+    @property
     def rating_va(self) -> float:
         return self.info.ratings.rating_va or 0.0

@@ -94,7 +94,11 @@ def _sized(inverter: Inverter, file: ScenarioFile) -> Inverter:
         available_kw = inverter.rating_kva if is_shaped or inverter.energy == "fuel" else 0.0
     scale = file.solar_scale if inverter.energy == "solar" and (is_sunlit or available_kw) else 1.0
     return structs.replace(
-        inverter, rating_kva=scale * inverter.rating_kva, available_kw=scale * available_kw
+        inverter,
+        rating_kva=scale * inverter.rating_kva,
+        available_kw=scale * available_kw,
+        q_max_kvar=inverter.q_max_kvar and scale * inverter.q_max_kvar,
+        q_absorb_max_kvar=inverter.q_absorb_max_kvar and scale * inverter.q_absorb_max_kvar,
     )
 
 

@@ -1,12 +1,15 @@
 """The neutral description of a scenario's feeder, and the settings that its law derives from it."""
 
 from collections import defaultdict
+from contextlib import suppress
 from functools import cache
 
 from controller.laws import Derived, Feeder
 from controller.laws.feeder import FeederBus, FeederLine, FeederNode
 from controller.limits import Envelope, Limits, envelope_of
 from protocols.errors import FieldError
+from simulator.grid.demand import Demand
+from simulator.grid.flow import FlowError
 from simulator.grid.model import Connection
 from simulator.grid.sensitivity import sensitivities
 from simulator.scenario.file import Inverter
@@ -27,8 +30,8 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
     """The forecast is the scenario at its start, before profiles and events."""
     file, grid = scenario.file, scenario.grid
     demand_va: defaultdict[str, complex] = defaultdict(complex)
-    for load in grid.loads:
-        demand_va[load.bus] += file.load_scale * complex(load.p_w, load.q_var)
+    for load, load_va in zip(grid.loads, _forecast_va(scenario), strict=True):
+        demand_va[load.bus] += load_va
     for generator in grid.generators:
         demand_va[generator.bus] -= complex(generator.p_w, generator.q_var)
     nodes = [
@@ -69,6 +72,17 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
         seed=file.seed,
         epoch_s=epoch_s,
     )
+
+
+def _forecast_va(scenario: Scenario) -> list[complex]:
+    """A load that follows its voltage is taken at the voltage of the start, without control."""
+    demand, scale, state = Demand(scenario.grid), scenario.file.load_scale, None
+    if demand.follows_voltage:
+        with suppress(FlowError):
+            plant = scenario.build_plant()
+            plant.advance(0.0)
+            state = plant.state
+    return list(map(complex, *demand.drawn(scale, scale, state)))
 
 
 def _envelope(scenario: Scenario, inverter: Inverter) -> Envelope:

@@ -4,7 +4,7 @@ import copy
 import importlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from simulator.grid.load import load_grid
 from simulator.grid.model import Grid
 from simulator.plant.ac import AcPlant
 from simulator.plant.base import Plant
+from simulator.plant.events import LineSwitch
 from simulator.plant.spec import Setup
 from simulator.scenario import devices
 from simulator.scenario.file import (
@@ -62,6 +63,11 @@ class Scenario:
     def steps(self) -> int:
         return max(round(self.duration_s / self.period_s), 1)
 
+    def with_law(self, name: str) -> "Scenario":
+        """`name` is a kind, or a name under `laws`."""
+        law, law_at = _choose(name, read_law(self.document, scenario_settings), self.laws)
+        return replace(self, law=law, law_at=law_at)
+
     def build_plant(self) -> Plant:
         return AcPlant(self.setup)
 
@@ -74,13 +80,14 @@ def builtin_scenarios() -> list[str]:
 def load_scenario(name: str | Path, *, law: str | None = None, **changes: Any) -> Scenario:
     """`law` is a kind or a name under `laws`. `changes`, unless None, replace top-level keys."""
     changes = {key: value for key, value in changes.items() if value is not None}
-    document = _open(str(name), changes.get("seed", 0))
+    document = open_scenario(str(name), changes.get("seed", 0))
     data = copy.copy(document.data)
     data.update(changes)
     return read_scenario(Document(data, document.path), law)
 
 
-def _open(name: str, seed: int) -> Document:
+def open_scenario(name: str, seed: int) -> Document:
+    """Unchecked. Some built-in scenarios are drawn from the seed."""
     if name not in builtin_scenarios() or Path(name).is_file():
         if not Path(name).exists() and not Path(name).suffix:
             cure = suggest(name, builtin_scenarios())
@@ -105,7 +112,7 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
     load_series_, available_series = _profiles(document, file, inverters)
     profiles = [*filter(None, [load_series_]), *available_series.values()]
     choice, law_at = _choose(law, own, laws)
-    return Scenario(
+    scenario = Scenario(
         document=document,
         file=file,
         site=file.site or devices.as_name(document.path.stem),
@@ -131,6 +138,21 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         duration_s=_duration_s(document, file, profiles),
         notes=(*grid.notes, *dict.fromkeys(note for item in profiles for note in item.notes)),
     )
+    _check_switching(scenario)
+    return scenario
+
+
+def _check_switching(scenario: Scenario) -> None:
+    """A switched line can leave a grid that has no model. Say so now, not hours into the run."""
+    switches = [item for item in enumerate(scenario.file.events) if isinstance(item[1], LineSwitch)]
+    if not switches:
+        return
+    plant = scenario.build_plant()
+    for index, event in sorted(switches, key=lambda item: item[1].at_s):
+        try:
+            plant.apply(event)
+        except InputError as error:
+            raise scenario.document.error(("events", index), f"after this, {error}") from None
 
 
 def _choose(
