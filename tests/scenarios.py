@@ -1,6 +1,5 @@
 """Small scenarios that tests of several kinds start from."""
 
-import json
 from pathlib import Path
 
 import yaml
@@ -38,7 +37,7 @@ def street(houses=6, *, rating_kva=10, available_kw=7, span_km=0.06, **keys):
 
 def built_in(name, **keys):
     """A built-in scenario as plain values, to change and save."""
-    return {**json.loads(json.dumps(load_scenario(name).document.data)), **keys}
+    return {**yaml.safe_load(load_scenario(name).document.path.read_text()), **keys}
 
 
 def hurried(keys, period_s=0.1):
