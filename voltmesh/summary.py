@@ -52,9 +52,8 @@ def per_unit(value: float | None) -> str:
 
 def print_summary(summary: Mapping[str, Any]) -> None:
     out, before, after = console(), summary["initial"], summary["final"]
-    out.print(
-        f"{summary['law']}, {seconds(summary['duration_s'])} s in {summary['steps']:,} steps\n"
-    )
+    length = f"{seconds(summary['duration_s'])} s in {summary['steps']:,} steps"
+    out.print(f"{summary['law']}, {length}{' (partial)' if summary.get('partial') else ''}\n")
     feeder = table("", "before", "after")
     for label, key, shown in (
         ("lowest voltage, p.u.", "voltage_min_pu", per_unit),
@@ -68,11 +67,16 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         out.print("", _inverters(after["inverters"]))
     out.print(
         f"\nOut of band for {seconds(summary['seconds_out_of_band'])} s, between "
-        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u.\n"
-        f"Settled {seconds(summary['settling_s'])} s after the start or the last event.\n"
-        f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
-        f"sent {summary['messages']:,} messages."
+        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u."
     )
+    if summary["settling_s"] is not None:
+        out.print(f"Settled {seconds(summary['settling_s'])} s after the start or the last event.")
+    out.print(
+        f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
+        f"sent {summary['messages'] or 0:,} messages."
+    )
+    if summary["trips"]:
+        out.print(f"Voltage trips: {summary['trips']:,}.")
     for key, value in summary["report"].items():
         if isinstance(value, int | float | str):
             out.print(f"{key}: {value:.6g}" if isinstance(value, float) else f"{key}: {value}")

@@ -51,6 +51,9 @@ class Inverter(Converter):
             supply_w *= max(self._series.at(time_s), 0.0)
         return supply_w if supply_w < self._rating_va else self._rating_va
 
+    def sleeps_with(self, supply_w: float) -> bool:
+        return self.spec.sleeps_at_night and supply_w <= 0 and self.soc_pct is None
+
     def advance(self, dt_s: float, energised: bool) -> None:
         """Move to the present, `dt_s` after the last call. The first call finds it at rest."""
         self.available_wh += self.available_w * dt_s / 3600
@@ -61,7 +64,7 @@ class Inverter(Converter):
             return
         supply_w = self.supply_w(self._ambient.time_s)
         self.available_w = 0.0 if self._is_fuelled else supply_w
-        self._asleep = self.spec.sleeps_at_night and supply_w <= 0 and self.soc_pct is None
+        self._asleep = self.sleeps_with(supply_w)
         if self.protection is not None and dt_s:
             self.protection.watch(self.voltages_pu, dt_s)
         if self._asleep or not energised or (self.protection and self.protection.tripped):

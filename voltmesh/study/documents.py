@@ -1,0 +1,53 @@
+"""What `--json` prints and summary.json holds. docs/studies.md explains the keys."""
+
+from dataclasses import asdict
+from typing import Any
+
+from controller import VERSION
+from voltmesh.study.conduct import Study
+from voltmesh.study.hosting import SOLAR_KEY, Allowance, hosting_capacity
+
+FORMAT = 1
+
+
+def of_one_run(study: Study) -> dict[str, Any]:
+    document = _heading(study) | {"seed": study.plan.first.file.seed, "error": None}
+    for outcome in study.outcomes:
+        error = outcome.error and str(outcome.error)
+        document |= {"partial": outcome.partial, "error": error, **outcome.summary}
+    return document
+
+
+def of_comparison(study: Study, allowance: Allowance) -> dict[str, Any]:
+    plan, sweep = study.plan, study.plan.cases.sweep
+    hosting = None
+    if sweep is not None and sweep.key == SOLAR_KEY and len(sweep.values) > 1:
+        scales = [float(value) for value in sweep.values]
+        by_law = {
+            law: hosting_capacity(
+                (run for run in study.outcomes if run.law == law),
+                scales,
+                len(plan.seeds),
+                allowance,
+            )
+            for law in plan.laws
+        }
+        hosting = {"allowed": asdict(allowance), "laws": by_law}
+    return _heading(study) | {
+        "laws": plan.laws,
+        "seeds": list(plan.seeds),
+        "sweep": sweep and asdict(sweep),
+        "hosting_capacity": hosting,
+        "runs": [outcome.as_row() for outcome in study.outcomes],
+    }
+
+
+def _heading(study: Study) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "voltmesh": VERSION,
+        "site": study.plan.first.site,
+        "voltage_band_pu": study.plan.first.file.voltage_band_pu,
+        "partial": study.is_partial,
+        "notes": study.plan.notes,
+    }

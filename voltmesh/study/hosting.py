@@ -1,0 +1,62 @@
+"""Hosting capacity: how much solar a feeder takes under each law."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from simulator.scenario import Scenario
+from voltmesh.study.run import Outcome
+
+SOLAR_KEY = "solar_scale"
+_CURTAILED_PCT = 5.0
+_OUT_OF_BAND_SHARE = 0.01
+_STEPS_TO_START = 30
+_MOST_OUT_OF_BAND_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What a run may do and still count as hosted."""
+
+    seconds_out_of_band: float
+    curtailed_pct: float
+
+    @classmethod
+    def of(cls, scenario: Scenario, seconds: float | None, pct: float | None) -> "Allowance":
+        """A law starts from no control, so a short run gets time to reach the band."""
+        if seconds is None:
+            start_s = _STEPS_TO_START * scenario.period_s
+            start_s = min(start_s, _MOST_OUT_OF_BAND_SHARE * scenario.duration_s)
+            seconds = max(_OUT_OF_BAND_SHARE * scenario.duration_s, start_s)
+        return cls(seconds, _CURTAILED_PCT if pct is None else pct)
+
+    def broken_by(self, outcome: Outcome) -> str | None:
+        summary = outcome.summary
+        if outcome.error is not None:
+            return "failure"
+        if summary["seconds_out_of_band"] > self.seconds_out_of_band:
+            return "voltage"
+        if outcome.partial:
+            return "unfinished"
+        if summary["curtailed_wh"] > self.curtailed_pct / 100 * summary["available_wh"]:
+            return "curtailment"
+        return None
+
+
+def hosting_capacity(
+    outcomes: Iterable[Outcome], scales: Sequence[float], seeds: int, allowance: Allowance
+) -> dict[str, Any]:
+    """For one law: the largest scale that holds on every seed, as do all smaller ones."""
+    at_scale = defaultdict(list)
+    for outcome in outcomes:
+        at_scale[outcome.value].append(outcome)
+    hosted: dict[str, Any] = {SOLAR_KEY: None, "solar_kw": None}
+    for scale in sorted(scales):
+        runs = at_scale[scale]
+        reasons = [*map(allowance.broken_by, runs), "unfinished" if len(runs) < seeds else None]
+        for reason in ("failure", "voltage", "curtailment", "unfinished"):
+            if reason in reasons:
+                return hosted | {"limited_by": reason}
+        hosted = {SOLAR_KEY: scale, "solar_kw": min(run.solar_kw for run in runs)}
+    return hosted | {"limited_by": None}

@@ -1,0 +1,107 @@
+"""One run: a scenario under one law. It is the same wherever it is carried out."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from protocols.errors import VoltmeshError
+from simulator.bench import Bench
+from simulator.scenario import Scenario
+from voltmesh.study import tables
+from voltmesh.study.optimum import OPTIMUM, OptimumBench
+from voltmesh.study.recorder import Frame, Recorder
+from voltmesh.study.sampling import steps_between_samples
+from voltmesh.study.sweep import Value
+
+_PULSE_S = 0.1
+
+# Told the share of a run that is done, it answers whether to go on.
+Pulse = Callable[[float], bool]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    index: int
+    law: str  # as the user named it
+    scenario: Scenario
+    value: Value | None = None  # of the swept key
+    folder: Path | None = None  # for its time series
+    every_s: float | None = None
+    is_brief: bool = False  # leave what grows with the grid out of its summary
+
+    def series_paths(self, folder: Path) -> dict[str, Path]:
+        return {name: folder / tables.part_name(name, self.index) for name in tables.SERIES}
+
+
+@dataclass(kw_only=True)
+class Outcome:
+    index: int
+    law: str
+    seed: int
+    value: Value | None
+    solar_kw: float
+    partial: bool = True  # it was stopped or it failed, and the summary covers the time till then
+    error: VoltmeshError | None = None
+    summary: dict[str, Any] = field(default_factory=dict)  # empty if it failed at the start
+    frames: list[Frame] = field(default_factory=list)
+
+    def as_row(self) -> dict[str, Any]:
+        own = {"law": self.law, "seed": self.seed, "value": self.value, "solar_kw": self.solar_kw}
+        status = {"partial": self.partial, "error": self.error and str(self.error)}
+        return own | status | {key: item for key, item in self.summary.items() if key != "law"}
+
+
+def carry_out(job: Job, pulse: Pulse) -> Outcome | None:
+    """None if the study was stopped before this run began."""
+    if not pulse(0.0):
+        return None
+    solar = (unit for unit in job.scenario.inverters if unit.energy == "solar")
+    outcome = Outcome(
+        index=job.index,
+        law=job.law,
+        seed=job.scenario.file.seed,
+        value=job.value,
+        solar_kw=sum(unit.available_kw or 0.0 for unit in solar),
+    )
+    try:
+        with OptimumBench(job.scenario) if job.law == OPTIMUM else Bench(job.scenario) as bench:
+            try:
+                outcome.partial = not _step_through(bench, job, pulse, outcome)
+            finally:
+                outcome.summary = _summary(bench, job)
+    except VoltmeshError as error:
+        outcome.error = error
+    return outcome
+
+
+def _step_through(bench: Bench | OptimumBench, job: Job, pulse: Pulse, outcome: Outcome) -> bool:
+    """Whether it reached the end."""
+    with ExitStack() as cleanup:
+        recorder = None
+        if job.folder is not None:
+            stride = steps_between_samples(job.scenario, job.every_s)
+            paths = job.series_paths(job.folder)
+            recorder = Recorder(job.law, bench.plant, bench.modes, stride, paths)
+            cleanup.callback(lambda: outcome.frames.extend(recorder.trace.frames))
+            cleanup.callback(recorder.close)
+            recorder.watch(0)
+        next_pulse_s = time.monotonic() + _PULSE_S
+        while not bench.is_done:
+            if time.monotonic() >= next_pulse_s:
+                if not pulse(bench.steps / job.scenario.steps):
+                    return False
+                next_pulse_s = time.monotonic() + _PULSE_S
+            bench.step()
+            if recorder is not None:
+                recorder.watch(bench.steps)
+    return True
+
+
+def _summary(bench: Bench | OptimumBench, job: Job) -> dict[str, Any]:
+    summary = bench.summary()
+    if job.is_brief:
+        return {key: item for key, item in summary.items() if not isinstance(item, dict)}
+    return summary
