@@ -11,7 +11,9 @@ Kind = Literal["node", "coordinator", "scenario", "profile"]
 
 _ONLY_IN_SCENARIOS = {
     "grid",
+    "dc_grid",
     "inverters",
+    "converters",
     "meters",
     "events",
     "duration_s",

@@ -56,7 +56,8 @@ def envelope_of(device: DeviceInfo, limits: Limits) -> Envelope:
     def within_rating(own_value: float | None, given_value: float | None) -> float:
         return _tightest(own_value, given_value, rating_va) or 0.0
 
-    can_charge = "p_set" in device.controls and _tightest(own.charge_max_w, given.charge_max_w)
+    is_two_way = "p_set" in device.controls or "voltage" in device.controls
+    can_charge = is_two_way and _tightest(own.charge_max_w, given.charge_max_w)
     return Envelope(
         rating_va=rating_va,
         p_min_w=-within_rating(own.charge_max_w, given.charge_max_w) if can_charge else 0.0,

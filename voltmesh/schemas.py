@@ -116,6 +116,7 @@ def _scenario() -> Schema:
     settings = {kind: registry.scenario_settings(law) for kind, law in built_in_laws().items()}
     schema = _file(ScenarioFile, settings)
     schema["properties"]["laws"] = {"type": "object", "additionalProperties": _LAW}
+    schema["oneOf"] = [{"required": ["grid"]}, {"required": ["dc_grid", "converters"]}]
     return schema
 
 

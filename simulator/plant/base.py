@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from random import Random
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +70,10 @@ class Plant(ABC):
             (self._outages.append if begins else self._outages.remove)(event)
             faults = [outage.fault for outage in self._outages if outage.node == event.node]
             self.device(event.node).fault = faults[-1] if faults else None
+
+    def details(self) -> dict[str, Any]:
+        """What this kind of plant adds to a summary's description of its state."""
+        return {}
 
     @abstractmethod
     def _solve(self, dt_s: float, p_scale: float | Floats, q_scale: float | Floats) -> FlowResult:

@@ -171,7 +171,7 @@ class Tally:
         if state.phase_voltages_pu is not None:
             phases = _known(state.phase_voltages_pu)
             described["phase_voltages_pu"] = dict(zip(buses, phases, strict=True))
-        return described
+        return described | plant.details()
 
 
 def _known(values: Floats) -> Any:

@@ -28,11 +28,11 @@ def resolve(
 ) -> tuple[tuple[Inverter, ...], tuple[Meter, ...], Grid]:
     """The inverters, the meters, and the grid without the generators that became inverters."""
     given = [
-        _with_real_device(inverter, document, "inverters", index)
+        with_real_device(inverter, document, "inverters", index)
         for index, inverter in enumerate(file.inverters)
     ]
     meters = [
-        _with_real_device(meter, document, "meters", index)
+        with_real_device(meter, document, "meters", index)
         for index, meter in enumerate(file.meters)
     ]
     taken = _generators_to_take(document, file, grid)
@@ -44,7 +44,7 @@ def resolve(
     return inverters, tuple(meters), structs.replace(grid, generators=left)
 
 
-def _with_real_device(node: N, document: Document, *at: str | int) -> N:
+def with_real_device(node: N, document: Document, *at: str | int) -> N:
     profile = node.profile and resolve_profile(node.profile, document, *at)
     device = node.device
     if isinstance(device, str):

@@ -12,6 +12,7 @@ from simulator.grid.demand import Demand
 from simulator.grid.flow import FlowError
 from simulator.grid.model import Connection
 from simulator.grid.sensitivity import sensitivities
+from simulator.scenario import dc
 from simulator.scenario.file import Inverter
 from simulator.scenario.load import Scenario
 
@@ -19,6 +20,8 @@ from simulator.scenario.load import Scenario
 def derive_settings(scenario: Scenario, epoch_s: float = 0.0) -> Derived:
     choice = scenario.law
     try:
+        if scenario.is_dc:
+            dc.check_law(choice.kind)
         return choice.law.derive(choice.settings, describe_feeder(scenario, epoch_s))
     except FieldError as error:
         at = (*scenario.law_at, *error.at) if scenario.law_at else ()
@@ -50,6 +53,7 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
     ]
     connections = [Connection(node.bus, node.phase) for node in scenario.nodes]
     return Feeder(
+        current="dc" if scenario.is_dc else "ac",
         period_s=file.period_s,
         voltage_band_pu=file.voltage_band_pu,
         source_voltage_pu={
@@ -67,7 +71,9 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
             if line.in_service
         ),
         nodes=tuple(nodes),
-        sensitivities=cache(lambda: sensitivities(grid, connections)),
+        sensitivities=dc.no_sensitivities
+        if scenario.is_dc
+        else cache(lambda: sensitivities(grid, connections)),
         resolve=scenario.document.resolve,
         seed=file.seed,
         epoch_s=epoch_s,

@@ -9,10 +9,12 @@ from protocols.errors import FieldError
 from protocols.files.document import NonNegative, Positive
 from protocols.files.typed import Section
 from protocols.modbus.config import DeviceConfig
-from protocols.mqtt.topics import check_name
+from protocols.mqtt.topics import check_name, check_node_name
+from simulator.dc.grid import DcGrid
+from simulator.devices.faults import Faults
 from simulator.grid.load import InlineGrid
 from simulator.plant.events import Event, Scale, SourceVoltage, Weather
-from simulator.plant.spec import InverterSpec, Lag, MeterSpec, Noise
+from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
 from simulator.series import SeriesSpec
 
 FORMAT = 1
@@ -64,10 +66,32 @@ class Meter(MeterSpec, frozen=True, kw_only=True):
     external: bool = False
 
 
+class Converter(Section, frozen=True, kw_only=True):
+    """It forms the voltage of a DC bus. The keys that an inverter has too mean the same."""
+
+    name: str
+    bus: str
+    rating_kw: Annotated[float, Meta(gt=0, le=1e7)]
+    absorb_kw: Kilo = 0.0  # what it can take from the grid
+    lag_s: Lag | None = None
+    profile: str | None = None
+    faults: Faults = Faults()
+    meter: bool | MeterConfig = False
+    device: str | DeviceConfig | None = None
+    node: NodeKeys | None = None
+    external: bool = False
+
+    def __post_init__(self) -> None:
+        check_node_name(self.name, "name")
+        if self.absorb_kw > self.rating_kw:
+            raise FieldError("is more than rating_kw; lower it", "absorb_kw")
+
+
 class ScenarioFile(Section, frozen=True, kw_only=True):
     format: Annotated[int, Meta(ge=1)] = FORMAT
     site: str | None = None
-    grid: str | InlineGrid
+    grid: str | InlineGrid | None = None
+    dc_grid: str | DcGrid | None = None  # instead of `grid`; it takes `converters`
     load_scale: Scale = 1.0
     solar_scale: Annotated[float, Meta(gt=0, le=1000)] = 1.0  # on rating and available power
     source_voltage_pu: SourceVoltage | None = None
@@ -79,6 +103,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     law: Any = None
     laws: dict[str, Any] | None = None  # others to choose from, by a name of your own
     inverters: Annotated[tuple[Inverter, ...], Meta(max_length=MAX_NODES)] = ()
+    converters: Annotated[tuple[Converter, ...], Meta(max_length=MAX_NODES)] = ()
     meters: Annotated[tuple[Meter, ...], Meta(max_length=MAX_NODES)] = ()
     take_over_generators: bool | tuple[str, ...] = False
     load_profile: str | SeriesSpec | None = None
@@ -94,3 +119,17 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
         if self.site is not None:
             check_name(self.site, "site")
         check_band(self.voltage_band_pu)
+        self._check_kind_of_grid()
+
+    def _check_kind_of_grid(self) -> None:
+        if self.dc_grid is None:
+            if self.grid is None:
+                raise FieldError("'grid' is missing; add it, or dc_grid")
+            if self.converters:
+                raise FieldError("these need a dc_grid; an AC grid takes inverters", "converters")
+        elif self.grid is not None:
+            raise FieldError("give grid or dc_grid, not both", "dc_grid")
+        elif self.inverters:
+            raise FieldError("a DC grid takes converters, each with a rating_kw", "inverters")
+        elif not self.converters:
+            raise FieldError("nothing forms its voltage; add converters", "dc_grid")

@@ -111,6 +111,8 @@ def _timed(device: Keys, period_s: float) -> Keys:
 def _plant_wiring(scenario: Scenario, node: Inverter | Meter, url: str, plant: Plant) -> Keys:
     nominal_v = plant.device(node.name).nominal_voltage_v
     meter = {"url": url, "unit": METER_UNIT}
+    if node.name in plant.meters and (meter_profile := plant.meters[node.name].profile):
+        meter["profile"] = meter_profile
     if isinstance(node, Inverter) and node.in_the_loop:
         return {
             "device": _timed(
@@ -127,13 +129,15 @@ def _plant_wiring(scenario: Scenario, node: Inverter | Meter, url: str, plant: P
 
 
 def _real_wiring(scenario: Scenario, node: Inverter | Meter, index: int, plant: Plant) -> Keys:
-    listed = len(scenario.file.inverters)
-    at: tuple[str | int, ...] = ("inverters", index)
+    listed = len(scenario.file.inverters or scenario.file.converters)
+    at: tuple[str | int, ...] = ("converters" if scenario.is_dc else "inverters", index)
     if index >= listed:
         is_meter = isinstance(node, Meter)
         at = ("meters", index - len(scenario.inverters)) if is_meter else ("take_over_generators",)
     if not isinstance(node.device, DeviceConfig):
         cure = "add device: {url: tcp://HOST:502}, or give --plant HOST:PORT for the simulated one"
+        if index >= len(scenario.inverters) + len(scenario.file.meters):
+            at, cure = ("meters",), f"list a meter for bus {node.bus} and {cure}"
         raise scenario.document.error(at, f"'{node.name}' has no real device; {cure}")
     device = _plain(node.device)
     if node.profile:

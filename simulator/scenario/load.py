@@ -8,16 +8,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from msgspec import structs
+
 from controller.laws.registry import KINDS, LawChoice, read_law, scenario_settings
 from protocols.errors import InputError, suggest
 from protocols.files.document import Document
+from simulator.dc.plant import DcPlant
 from simulator.grid.load import load_grid
 from simulator.grid.model import Grid
 from simulator.plant.ac import AcPlant
 from simulator.plant.base import Plant
 from simulator.plant.events import LineSwitch
 from simulator.plant.spec import Setup
-from simulator.scenario import devices
+from simulator.scenario import dc, devices
 from simulator.scenario.file import (
     DEFAULT_DURATION_S,
     FORMAT,
@@ -56,6 +59,10 @@ class Scenario:
         return (*self.inverters, *self.meters)
 
     @property
+    def is_dc(self) -> bool:
+        return self.file.dc_grid is not None
+
+    @property
     def period_s(self) -> float:
         return self.file.period_s
 
@@ -69,7 +76,7 @@ class Scenario:
         return replace(self, law=law, law_at=law_at)
 
     def build_plant(self) -> Plant:
-        return AcPlant(self.setup)
+        return DcPlant(self.setup) if self.is_dc else AcPlant(self.setup)
 
 
 def builtin_scenarios() -> list[str]:
@@ -105,9 +112,11 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
     file = document.convert(ScenarioFile)
     own = read_law(document, scenario_settings)
     laws = {name: read_law(document, scenario_settings, ("laws", name)) for name in file.laws or ()}
-    grid = load_grid(document)
-    inverters, meters, grid = devices.resolve(document, file, grid)
-    check_references(document, file, grid, inverters)
+    if file.dc_grid is None:
+        inverters, meters, grid = devices.resolve(document, file, load_grid(document))
+    else:
+        inverters, meters, grid = dc.resolve(document, file, file.dc_grid)
+    check_references(document, structs.replace(file, meters=meters), grid, inverters)
     grid, metered_loads = devices.add_own_loads(grid, inverters, meters)
     load_series_, available_series = _profiles(document, file, inverters)
     profiles = [*filter(None, [load_series_]), *available_series.values()]

@@ -8,7 +8,7 @@ from protocols.files.typed import Place, Problem
 from protocols.mqtt.topics import COORDINATOR
 from simulator.grid.model import Grid
 from simulator.plant import events
-from simulator.scenario.file import Inverter, Meter, ScenarioFile
+from simulator.scenario.file import Converter, Inverter, Meter, ScenarioFile
 
 Reference = tuple[Place, str, str]  # where it stands, what it should name, and the name
 
@@ -32,8 +32,9 @@ def check_references(
         raise document.errors(problems)
 
 
-def _placed(file: ScenarioFile) -> Iterator[tuple[Place, Inverter | Meter]]:
+def _placed(file: ScenarioFile) -> Iterator[tuple[Place, Inverter | Converter | Meter]]:
     yield from ((("inverters", index), node) for index, node in enumerate(file.inverters))
+    yield from ((("converters", index), node) for index, node in enumerate(file.converters))
     yield from ((("meters", index), node) for index, node in enumerate(file.meters))
 
 

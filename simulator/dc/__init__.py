@@ -1,0 +1,1 @@
+"""Resistive DC grids with constant-power loads and converters that form the voltage."""
