@@ -1,98 +1,116 @@
-"""Mosquitto's configuration: an account for each party, and what each may do."""
+"""Mosquitto's files, for a site's main broker and for those that are bridged to it."""
 
 import base64
 import getpass
 import hashlib
 import ipaddress
+import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib.resources import files
 from string import Template
 
-from controller import home_assistant
-from controller.config import NodeConfig
-from protocols.errors import InputError
-from protocols.mqtt import topics
 from protocols.mqtt.config import MqttConfig
+from voltmesh.provision.accounts import Rights, username
 from voltmesh.provision.folder import Folder
 
-OPERATOR, MONITOR, HOME_ASSISTANT = ROLES = ("operator", "monitor", "home-assistant")
 INSTALLED_AT = "/etc/mosquitto/voltmesh"
+MAIN_FOLDER = "mosquitto"
 
-_OWN_LEAVES = (topics.STATUS, topics.INFO, topics.TELEMETRY, topics.EVENT, topics.PEER)
 _HASH_ROUNDS = 101  # Mosquitto's own. The passwords are random, so guessing is hopeless anyway.
 
-Rights = tuple[list[str], list[str]]  # the topics that an account writes, and those that it reads
+
+@dataclass(frozen=True)
+class Bridge:
+    """A further broker, and the nodes that use it."""
+
+    mqtt: MqttConfig
+    nodes: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        """Of its folder, and of its account on the main broker."""
+        host, port = self.mqtt.address()
+        return re.sub(r"[^\w.-]", "-", f"bridge-{host}-{port}")
 
 
-def username(account: str, site: str) -> str:
-    return f"{account}@{site}"
+@dataclass(frozen=True)
+class Accounts:
+    """Every account of a site, by name. With `certified`, each also needs a certificate."""
 
-
-def rights_of(
-    site: str, nodes: Mapping[str, NodeConfig], has_coordinator: bool
-) -> dict[str, Rights]:
-    def under(node: str, *leaves: str) -> list[str]:
-        return [topics.topic(site, node, leaf) for leaf in leaves]
-
-    everything, boss = f"{topics.ROOT}/{site}/#", topics.COORDINATOR
-    rights: dict[str, Rights] = {
-        OPERATOR: (under("+", topics.COMMAND), [everything]),
-        MONITOR: ([], [everything]),
-    }
-    for node, config in nodes.items():
-        peers = config.law_choice.law.neighbours(config.law_choice.settings)
-        writes = under(node, *_OWN_LEAVES, topics.COMMAND_RESULT)
-        # It reads its own status and info to notice a second daemon under its name.
-        reads = under(node, topics.STATUS, topics.INFO, topics.COMMAND)
-        reads += [topics.topic(site, peer, topics.PEER) for peer in peers]
-        if has_coordinator:
-            reads += under(boss, topics.PEER, f"{topics.PEER}/{node}")
-        if config.home_assistant:
-            discovery, birth = home_assistant.acl_topics(site, node)
-            writes, reads = [*writes, *discovery], [*reads, *birth]
-            rights[HOME_ASSISTANT] = (list(birth), [everything, "homeassistant/#"])
-        rights[node] = writes, reads
-    if has_coordinator:
-        rights[boss] = (
-            under(boss, *_OWN_LEAVES, f"{topics.PEER}/+"),
-            under(boss, topics.STATUS, topics.INFO) + under("+", topics.PEER),
-        )
-    return rights
+    site: str
+    rights: Mapping[str, Rights]
+    passwords: Mapping[str, str]
+    certified: bool
 
 
 def write_broker(
     folder: Folder,
-    site: str,
+    name: str,
     mqtt: MqttConfig,
-    rights: Mapping[str, Rights],
-    passwords: Mapping[str, str],
-    wants_client_certificates: bool,
+    accounts: Accounts,
+    admitted: list[str],
+    uplink: MqttConfig | None = None,
 ) -> None:
+    """Fill the folder `name`. A bridged broker connects to `uplink` as the account `name`."""
     acl = "\n".join(
-        f"user {username(account, site)}\n"
-        + "".join(f"topic write {topic}\n" for topic in writes)
-        + "".join(f"topic read {topic}\n" for topic in reads)
-        for account, (writes, reads) in rights.items()
+        f"user {username(account, accounts.site)}\n"
+        + "".join(f"topic write {topic}\n" for topic in accounts.rights[account].writes)
+        + "".join(f"topic read {topic}\n" for topic in accounts.rights[account].reads)
+        for account in admitted
     )
-    folder.write("mosquitto/acl", acl, secret=True)
-    hashes = [_password_line(username(name, site), secret) for name, secret in passwords.items()]
-    folder.write("mosquitto/passwords", "".join(hashes), secret=True)
-    here = str(folder.root.absolute() / "mosquitto")
-    if not here.isprintable():
-        raise InputError("--out: a broker's configuration cannot hold this path; choose another")
+    folder.write_editable(f"{name}/acl", acl, secret=True)
+    _write_passwords(folder, f"{name}/passwords", accounts, admitted)
+    here = str(folder.root.absolute() / name)
     # Started as root, Mosquitto would become a user that cannot read the secrets here.
-    for name, at, purpose, user in (
+    for file, at, purpose, user in (
         ("mosquitto.conf", here, "Run it in place with mosquitto -c.", f"user {_user_name()}"),
         ("installed.conf", INSTALLED_AT, f"For this folder installed as {INSTALLED_AT}.", ""),
     ):
         tls = [f"certfile {at}/broker.crt", f"keyfile {at}/broker.key"] if mqtt.uses_tls else []
-        if wants_client_certificates:
+        if accounts.certified:
             tls += [f"cafile {at}/ca.crt", "require_certificate true"]
-        template = files("firmware_configs").joinpath("mosquitto/mosquitto.conf.in").read_text()
-        text = Template(template).substitute(
+        text = _template("mosquitto.conf.in").substitute(
             purpose=purpose, listener=_listener(mqtt), tls="\n".join(tls), folder=at, user=user
         )
-        folder.write_editable(f"mosquitto/{name}", text)
+        if uplink is not None:
+            text += _connection(name, at, uplink, accounts)
+        folder.write_editable(f"{name}/{file}", text, secret=uplink is not None)
+
+
+def _connection(account: str, at: str, uplink: MqttConfig, accounts: Accounts) -> str:
+    tls = ["bridge_capath /etc/ssl/certs"] if uplink.uses_tls else []
+    if accounts.certified:
+        tls = [f"bridge_cafile {at}/ca.crt"]
+        tls += [f"bridge_certfile {at}/bridge.crt", f"bridge_keyfile {at}/bridge.key"]
+    rights, password = accounts.rights[account], accounts.passwords[account]
+    crossing = [f"topic {topic} out 0" for topic in rights.writes]
+    crossing += [f"topic {topic} in 0" for topic in rights.reads]
+    return _template("bridge.conf.in").substitute(
+        address="{}:{}".format(*uplink.address()),
+        # Whoever knows a client's id can evict it.
+        client_id=f"{account}.{hashlib.sha256(password.encode()).hexdigest()[:12]}",
+        username=username(account, accounts.site),
+        password=password,
+        tls="\n".join(tls),
+        topics="\n".join(crossing),
+    )
+
+
+def _write_passwords(folder: Folder, name: str, accounts: Accounts, admitted: list[str]) -> None:
+    """Accounts that were added with mosquitto_passwd stay, unless they are named like ours."""
+    path, ours = folder.root / name, username("", accounts.site).encode() + b":"
+    present = path.read_bytes().splitlines() if path.exists() else []
+    lines = [line + b"\n" for line in present if ours not in line]
+    lines += [
+        _password_line(username(account, accounts.site), accounts.passwords[account]).encode()
+        for account in admitted
+    ]
+    folder.write(name, b"".join(lines), secret=True)
+
+
+def _template(name: str) -> Template:
+    return Template(files("firmware_configs").joinpath(f"mosquitto/{name}").read_text())
 
 
 def _user_name() -> str:

@@ -10,9 +10,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from protocols.errors import InputError
-from voltmesh.provision.folder import Folder
+from voltmesh.provision.folder import CA_FILE, Folder
 
-CA_FILE = "ca.crt"
 _CA_KEY = "authority/ca.key"
 # A Pi without a clock may boot into any past date, and must still reach its broker.
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from protocols.errors import InputError
 
+CA_FILE = "ca.crt"
 _SEAL = "# Written by `voltmesh provision`; make changes in the scenario. Checksum "
 
 
@@ -31,7 +32,7 @@ class Folder:
             file.write(content.encode() if isinstance(content, str) else content)
         draft.replace(path)
 
-    def write_editable(self, name: str, text: str) -> None:
+    def write_editable(self, name: str, text: str, *, secret: bool = False) -> None:
         """A file that people may have changed since. If they have, their version is kept too."""
         path = self.root / name
         if path.exists():
@@ -40,7 +41,7 @@ class Folder:
                 names = (path.with_name(f"{path.name}.edited-{n}") for n in itertools.count(1))
                 kept = path.rename(next(free for free in names if not free.exists()))
                 self.notes.append(f"{path} had been changed by hand; that version is now {kept}")
-        self.write(name, _seal(text.encode()) + text)
+        self.write(name, _seal(text.encode()) + text, secret=secret)
 
     def secret(self, name: str, make: Callable[[], bytes]) -> bytes:
         """The secret of that name, which is made only if there is none yet."""

@@ -1,0 +1,66 @@
+"""Who has an account on a site's brokers, and what each may read and write."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from controller import home_assistant
+from controller.config import NodeConfig
+from protocols.mqtt import topics
+
+OPERATOR, MONITOR, HOME_ASSISTANT = ROLES = ("operator", "monitor", "home-assistant")
+
+_OWN_LEAVES = (topics.STATUS, topics.INFO, topics.TELEMETRY, topics.EVENT, topics.PEER)
+
+
+class Rights(NamedTuple):
+    """Topic filters."""
+
+    writes: list[str]
+    reads: list[str]
+
+
+def username(account: str, site: str) -> str:
+    return f"{account}@{site}"
+
+
+def rights_of(
+    site: str, nodes: Mapping[str, NodeConfig], has_coordinator: bool
+) -> dict[str, Rights]:
+    def under(node: str, *leaves: str) -> list[str]:
+        return [topics.topic(site, node, leaf) for leaf in leaves]
+
+    everything, boss = f"{topics.ROOT}/{site}/#", topics.COORDINATOR
+    rights = {
+        OPERATOR: Rights(under("+", topics.COMMAND), [everything]),
+        MONITOR: Rights([], [everything]),
+    }
+    for node, config in nodes.items():
+        peers = config.law_choice.law.neighbours(config.law_choice.settings)
+        writes = under(node, *_OWN_LEAVES, topics.COMMAND_RESULT)
+        # It reads its own status and info to notice a second daemon under its name.
+        reads = under(node, topics.STATUS, topics.INFO, topics.COMMAND)
+        reads += [topics.topic(site, peer, topics.PEER) for peer in peers]
+        if has_coordinator:
+            reads += under(boss, topics.PEER, f"{topics.PEER}/{node}")
+        if config.home_assistant:
+            discovery, birth = home_assistant.acl_topics(site, node)
+            writes, reads = [*writes, *discovery], [*reads, *birth]
+            rights[HOME_ASSISTANT] = Rights(list(birth), [everything, f"{home_assistant.PREFIX}/#"])
+        rights[node] = Rights(writes, reads)
+    if has_coordinator:
+        rights[boss] = Rights(
+            under(boss, *_OWN_LEAVES, f"{topics.PEER}/+"),
+            under(boss, topics.STATUS, topics.INFO) + under("+", topics.PEER),
+        )
+    return rights
+
+
+def rights_of_bridge(members: Iterable[Rights]) -> Rights:
+    """A bridge stands for the nodes behind it: it writes what they write, and reads what they
+    need from elsewhere. No topic goes both ways, so no old retained message can come back."""
+    writes: dict[str, None] = {}
+    reads: dict[str, None] = {}
+    for member in members:
+        writes |= dict.fromkeys(member.writes)
+        reads |= dict.fromkeys(member.reads)
+    return Rights(list(writes), [topic for topic in reads if topic not in writes])
