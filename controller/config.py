@@ -156,9 +156,13 @@ def read_coordinator(document: Document) -> CoordinatorConfig:
     config = document.convert(CoordinatorConfig)
     if config.mqtt is None:
         raise document.error((), "'mqtt' is missing; add mqtt: {url: mqtt://HOST:1883}")
+    choice = read_law(document, coordinator_settings)
+    if half := choice.law.Coordinator:
+        with document.checking("law"):
+            half.check(choice.settings, config.voltage_band_pu)
     return structs.replace(
         config,
-        law=read_law(document, coordinator_settings).as_mapping(),
+        law=choice.as_mapping(),
         mqtt=_resolve_mqtt(config.mqtt, document),
         state_dir=str(document.resolve(config.state_dir)),
     )

@@ -59,6 +59,11 @@ class CoordinatorLaw(ABC, Generic[S]):
     def step(self, view: CoordinatorView) -> Orders: ...
 
     @classmethod
+    def check(cls, settings: S, voltage_band_pu: tuple[float, float]) -> None:
+        """Raise a FieldError for settings that do not fit the rest of the coordinator's file."""
+        return
+
+    @classmethod
     def open_store(cls, settings: S, folder: Path) -> Store | None:
         """Relative paths in the settings start at `folder`."""
         return None

@@ -41,6 +41,7 @@ class FeederNode(Struct, frozen=True):
     is_meter: bool = False  # it measures, and controls nothing
     measures_source: bool = False  # a meter on the feeder's import
     has_meter: bool = False  # an inverter that also reads its site's demand
+    phase: str | None = None  # of a single-phase node
 
 
 class Sensitivities(Protocol):
@@ -70,5 +71,7 @@ class Feeder(Struct, frozen=True, kw_only=True):
     nodes: tuple[FeederNode, ...]
     sensitivities: Callable[[], Sensitivities]  # computed when first asked for; AC only
     resolve: Callable[[str], Path]  # finds a file that the law's settings name
+    # The same, with more after the nodes: phases a, b and c of each three-phase node in turn.
+    phase_sensitivities: Callable[[], Sensitivities] | None = None
     seed: int = 0
     epoch_s: float = 0.0  # the coordinator's calendar time at the scenario's start

@@ -4,7 +4,7 @@ grid: baran-wu-33
 load_scale: 0.3
 source_voltage_pu: 1.03
 duration_s: 120
-law: {kind: consensus}
+law: {kind: feedback-opf}
 laws:
   volt-watt: {kind: volt-var, volt_watt: true}
 inverters:

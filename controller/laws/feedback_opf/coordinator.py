@@ -1,0 +1,101 @@
+"""The coordinator half of feedback-opf: who takes part, and what the operator is told.
+
+A node imports this module for its types, so the arithmetic is loaded only when it is needed.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from controller.laws import CoordinatorContext, CoordinatorLaw, CoordinatorView, Heard, Orders
+from controller.laws.feedback_opf.messages import Order, Report
+from controller.laws.feedback_opf.settings import CoordinatorSettings
+
+if TYPE_CHECKING:
+    from controller.laws.feedback_opf.planner import Plan
+
+_OVERSIZE = 2.0  # times the planned rating: past it, a report is not believed
+_TOLERATED_PU = 0.0005
+_TOLERATED_EXPORT = 0.002  # of the fleet's rating
+_ALARM_AFTER_CYCLES = 15  # longer than nodes take to return from fallback
+_NAMES_SHOWN = 5
+
+
+class Coordinator(CoordinatorLaw[CoordinatorSettings]):
+    Settings = CoordinatorSettings
+    Message = Order
+
+    def __init__(self, settings: CoordinatorSettings, context: CoordinatorContext) -> None:
+        from controller.laws.feedback_opf.planner import Planner
+
+        super().__init__(settings, context)
+        self._planner = Planner(settings, context.voltage_band_pu)
+        self._ratings_va = {node.name: 1e3 * (node.rating_kva or 0.0) for node in settings.nodes}
+        self._fleet_va = sum(self._ratings_va.values())
+        self._evidence: dict[str, int] = {}
+        self._alarms: dict[str, str] = {}
+
+    @classmethod
+    def check(cls, settings: CoordinatorSettings, voltage_band_pu: tuple[float, float]) -> None:
+        settings.aimed_band_pu(voltage_band_pu)
+
+    def step(self, view: CoordinatorView) -> Orders:
+        heard = {name: each for name, each in view.inbox.items() if self._fits(name, each.body)}
+        plan = self._planner.plan(heard)
+        self._weigh(self._troubles(plan, heard, sorted(view.inbox.keys() - heard.keys())))
+        voltages_pu = [phase_pu for each in heard.values() for phase_pu in each.body.voltages_pu]
+        report = {
+            "watched_min_pu": min(voltages_pu, default=None),
+            "watched_max_pu": max(voltages_pu, default=None),
+            "unwatched_buses": self.settings.unwatched_buses,
+            "violation_pu": round(plan.violation_pu, 5),
+            "steered": sum(each.body.offer is not None for each in heard.values()),
+            "curtailing": plan.curtailing,
+        }
+        if plan.charging_w:
+            report["charging_w"] = round(plan.charging_w)
+        if meter := heard.get(self.settings.export_meter or ""):
+            report["export_w"] = -meter.body.p_w
+        return Orders(direct=plan.orders, alarms=self._alarms, report=report)
+
+    def _fits(self, name: str, report: Report) -> bool:
+        rating_va, offer = self._ratings_va.get(name), report.offer
+        if not rating_va:
+            return rating_va is not None and offer is None
+        sizes = (report.p_w, report.q_var, offer.rating_va if offer else 0.0)
+        return max(map(abs, sizes)) <= _OVERSIZE * rating_va
+
+    def _troubles(
+        self, plan: "Plan", heard: Mapping[str, Heard], strangers: list[str]
+    ) -> dict[str, str]:
+        settings, troubles = self.settings, {}
+        if plan.violation_pu > _TOLERATED_PU:
+            troubles["band-unreachable"] = (
+                f"the inverters that follow cannot hold the band: {plan.worst_node} stays "
+                f"{plan.violation_pu:.4f} p.u. outside it; check the source's voltage and the taps"
+            )
+        if plan.excess_export_w > _TOLERATED_EXPORT * self._fleet_va:
+            troubles["export-unreachable"] = (
+                f"the export stays {plan.excess_export_w / 1e3:,.1f} kW over its limit, "
+                "from generation that does not follow the coordinator"
+            )
+        if settings.export_limit_kw is not None and settings.export_meter not in heard:
+            troubles["export-unmeasured"] = (
+                f"the meter '{settings.export_meter}' is not heard, so all output counts as export"
+            )
+        if strangers:
+            troubles["unplanned-node"] = (
+                f"no orders for {', '.join(strangers[:_NAMES_SHOWN])}: not in the coordinator's "
+                "file, or far larger than it says; mend the scenario and provision again"
+            )
+        return troubles
+
+    def _weigh(self, troubles: Mapping[str, str]) -> None:
+        """An alarm comes and goes only after many cycles of evidence, so noise cannot flap it."""
+        alarms = {}
+        for name in sorted({*troubles, *self._evidence}):
+            cycles = self._evidence.pop(name, 0) + (1 if name in troubles else -1)
+            if cycles:
+                self._evidence[name] = min(cycles, _ALARM_AFTER_CYCLES)
+                if cycles >= _ALARM_AFTER_CYCLES or name in self._alarms:
+                    alarms[name] = troubles.get(name) or self._alarms[name]
+        self._alarms = alarms

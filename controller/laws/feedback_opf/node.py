@@ -1,0 +1,123 @@
+"""The node half of feedback-opf: report what is and what could be, and follow the order."""
+
+from collections import deque
+from math import inf
+
+from controller.laws import (
+    RELEASED,
+    Derived,
+    Feeder,
+    Law,
+    NodeContext,
+    Proposal,
+    Setpoint,
+    View,
+)
+from controller.laws.feedback_opf.coordinator import Coordinator
+from controller.laws.feedback_opf.messages import Offer, Order, Report
+from controller.laws.feedback_opf.settings import NodeSettings, Options
+from controller.laws.feedback_opf.sun import SunEstimate
+from controller.laws.volt_var import VoltVar, VoltVarSettings
+from controller.safety import clip, headroom
+from protocols.mqtt.topics import COORDINATOR
+
+_STEP = 0.7  # of the way to the order, each cycle
+_TAPER_PCT = 5.0  # of the charge: below full, a battery offers less and less
+_LASTING_CYCLES = 8
+_LEARNING = 0.15
+
+
+class LastingError:
+    """The part of a device's distance from its setpoint that is neither lag nor noise."""
+
+    def __init__(self) -> None:
+        self._recent = deque([0.0], maxlen=_LASTING_CYCLES)
+        self._lasting = 0.0
+
+    def update(self, error: float) -> float:
+        self._recent.append(error)
+        least = clip(0.0, min(self._recent), max(self._recent))
+        learnt = self._lasting + _LEARNING * (least - self._lasting)
+        self._lasting = clip(learnt, min(least, 0.0), max(least, 0.0))
+        return self._lasting
+
+
+class FeedbackOpf(Law[NodeSettings]):
+    Settings = NodeSettings
+    ScenarioSettings = Options
+    Message = Report
+    Coordinator = Coordinator
+
+    def __init__(self, settings: NodeSettings, context: NodeContext) -> None:
+        super().__init__(settings, context)
+        self._sun = SunEstimate(settings.held_within_pct / 100)
+        self._p_error = LastingError()
+        self._q_error = LastingError()
+
+    @classmethod
+    def derive(cls, settings: Options, feeder: Feeder) -> Derived:
+        from controller.laws.feedback_opf.derive import derive  # needs numpy, which a node lacks
+
+        return derive(settings, feeder)
+
+    def fallback(self) -> VoltVar:
+        return VoltVar(VoltVarSettings(volt_watt=True), self.context)
+
+    def step(self, view: View) -> Proposal:
+        voltages_pu, q_var = view.phase_voltages_pu, view.q_var or 0.0
+        if not view.envelope.controls:
+            return Proposal(RELEASED, Report(voltages_pu, view.p_w, q_var))
+        offer = self._offer(view)
+        follows = view.in_control and not self.context.read_only
+        report = Report(voltages_pu, view.p_w, q_var, offer if follows else None)
+        heard = view.inbox.get(COORDINATOR)
+        if heard is None:
+            return Proposal(None, report, "the coordinator is not heard")
+        return Proposal(self._toward(heard.body, view), report)
+
+    def _offer(self, view: View) -> Offer:
+        envelope, held, p_w, q_var = view.envelope, view.setpoint, view.p_w, view.q_var or 0.0
+        rating_va, curtailable = envelope.rating_va, "p_limit" in envelope.controls
+        steers_q = "q" in envelope.controls
+        asked_w = held.p_limit_w if held.p_set_w is None else held.p_set_w
+        excess_w = 0.0 if asked_w is None else max(p_w - asked_w, 0.0)
+        limit_w = min(inf if asked_w is None else asked_w, headroom(rating_va, q_var))
+        available_w = rating_va * self._sun.update(p_w / rating_va, limit_w / rating_va)
+        room = 1.0 if view.soc_pct is None else clip((100 - view.soc_pct) / _TAPER_PCT, 0.0, 1.0)
+        # Q that cannot be steered is an error from a setpoint of zero.
+        q_error_var = self._q_error.update(0.0 if held.q_var is None else q_var - held.q_var)
+        return Offer(
+            rating_va,
+            min(available_w, envelope.p_max_w),
+            curtailable,
+            self._sun.is_held,
+            max(min(available_w, 0.0) - room * envelope.p_min_w, 0.0),
+            envelope.q_min_var if steers_q else 0.0,
+            envelope.q_max_var if steers_q else 0.0,
+            self._p_error.update(excess_w),
+            q_error_var if steers_q else q_var,
+        )
+
+    def _toward(self, order: Order, view: View) -> Setpoint:
+        """From the setpoint in force, so that taking over from any source is bumpless."""
+        envelope, held = view.envelope, view.setpoint
+        rating_va, q_var = envelope.rating_va, None
+        if "q" in envelope.controls:
+            from_var = (view.q_var or 0.0) if held.q_var is None else held.q_var
+            q_var = _step(from_var, clip(order.q_var, envelope.q_min_var, envelope.q_max_var))
+        if order.p_w is None:
+            return Setpoint(None, None, q_var)
+        to_w = clip(order.p_w, envelope.p_min_w, envelope.p_max_w)
+        if to_w < 0:
+            from_w = view.p_w if held.p_set_w is None else held.p_set_w
+            return Setpoint(None, _step(from_w, to_w), q_var)
+        if "p_limit" not in envelope.controls:
+            return Setpoint(None, None, q_var)
+        # The part of a ceiling that stands above the output holds nothing back.
+        biting_w = max(view.p_w + self.settings.held_within_pct / 100 * rating_va, to_w)
+        from_w = biting_w if held.p_limit_w is None else min(held.p_limit_w, biting_w)
+        return Setpoint(_step(from_w, to_w), None, q_var)
+
+
+def _step(present: float, ordered: float) -> float:
+    return present + _STEP * (ordered - present)

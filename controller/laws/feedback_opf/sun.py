@@ -1,0 +1,52 @@
+"""How much P an inverter could give, judged from its output and its limit alone."""
+
+from controller.laws.feedback_opf.messages import RISE
+
+# Powers are fractions of the rating.
+_ROOM = 0.002  # always asked for, so that Q never fills the circle and hides a rising sun
+_LEAD_CYCLES = 3  # from a report to the full effect of its order
+_LOOSE_CYCLES = 3  # under the limit, before that is put down to the sun and not to lag or noise
+_TRUSTED_CYCLES = 300
+_PROBE_GROWTH = 1.5
+
+
+class SunEstimate:
+    """An inverter that stays under its limit shows its sun. One that is held at it does not.
+
+    The last sun seen is trusted for a while, or an inverter that stands both at its sun and on its
+    rating circle would be probed without end. Once the output passes that sun, or the trust has
+    run out, the estimate runs ahead of the output for as long as the output follows.
+    """
+
+    def __init__(self, held_within: float) -> None:
+        self.is_held = False
+        self._held_within = held_within
+        self._sun = 0.0
+        self._probe = 2 * held_within
+        self._rise = 0.0
+        self._last: float | None = None
+        self._loose_cycles = _LOOSE_CYCLES
+        self._trusted_cycles = 0
+
+    def update(self, output: float, limit: float) -> float:
+        """`limit` is the one that was in force when `output` was read."""
+        if self._last is not None:
+            self._rise += 0.5 * (output - self._last - self._rise)
+        self._last = output
+        is_at_limit = limit - output <= self._held_within
+        self._loose_cycles = 0 if is_at_limit else self._loose_cycles + 1
+        if self._loose_cycles >= _LOOSE_CYCLES:
+            self._sun, self._trusted_cycles = output, _TRUSTED_CYCLES
+            self._probe, self.is_held = 2 * self._held_within, False
+            return output + _ROOM + min(_LEAD_CYCLES * max(self._rise, 0.0), RISE)
+        if output > self._sun + _ROOM / 2:
+            self._sun, self._trusted_cycles = output, 0
+        if self._trusted_cycles:
+            self._trusted_cycles -= 1
+            self.is_held = output < self._sun - self._held_within
+            return self._sun + _ROOM
+        self.is_held = True
+        available = max(self._sun, output + self._probe)
+        if is_at_limit:
+            self._probe = min(_PROBE_GROWTH * self._probe, RISE)
+        return available
