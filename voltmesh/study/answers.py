@@ -1,5 +1,6 @@
 """The tables that answer a study's question, as text for the terminal and the report alike."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -37,6 +38,8 @@ MEASURES = (
     Measure("seconds_out_of_band", "out of band", "s", seconds, max),
     Measure("voltage_min_pu", "lowest", "p.u.", per_unit, min),
     Measure("voltage_max_pu", "highest", "p.u.", per_unit, max),
+    Measure("final_voltage_min_pu", "final low", "p.u.", per_unit, min),
+    Measure("final_voltage_max_pu", "final high", "p.u.", per_unit, max),
     Measure("curtailed_wh", "curtailed", "kWh", kilo),
     Measure("curtailed_pct", "curtailed", "%", _percent),
     Measure("loss_wh", "lost", "kWh", kilo),
@@ -70,17 +73,16 @@ def results(plan: Plan, outcomes: Sequence[Outcome]) -> list[Result]:
     groups = defaultdict(list)
     for outcome in outcomes:
         groups[outcome.law, outcome.value].append(outcome)
-    moves = _never_rests(plan.first)
     found = []
     for (law, value), runs in groups.items():
         is_partial = len(runs) < len(plan.seeds) or any(run.partial for run in runs)
         mark = "failed" if any(run.error for run in runs) else "partial" if is_partial else ""
-        summaries = [_with_share(run.summary) for run in runs if run.summary]
+        summaries = [_with_derived(run.summary) for run in runs if run.summary]
         figures: dict[str, float | None] = {}
         for measure in MEASURES:
             known = [each[measure.key] for each in summaries if each[measure.key] is not None]
             figures[measure.key] = measure.over_seeds(known) if known else None
-        found.append(Result(law, value, mark, figures | ({"settling_s": None} if moves else {})))
+        found.append(Result(law, value, mark, figures))
     return found
 
 
@@ -109,41 +111,55 @@ def print_answers(plan: Plan, found: Sequence[Answer]) -> None:
     out = console()
     out.print(f"{plan.first.site}: {describe(plan)}")
     for answer in found:
-        has_units = any(unit for _, unit in answer.headings)
         headings = (
-            _two_lines(*heading) if has_units else heading[0] for heading in answer.headings
+            "\n".join([*textwrap.wrap(title, 6, break_long_words=False), unit]).strip()
+            for title, unit in answer.headings
         )
         rows = table(*headings, text_columns=answer.text_columns)
-        rows.padding = (0, 1, 0, 0)
         for row in answer.rows:
             rows.add_row(*row)
-        # A narrow terminal may wrap the lines, but no number is cut in two.
-        out.width = max(out.width, out.measure(rows, options=out.options.update_width(999)).maximum)
+        for gap in (1, 0):
+            rows.padding = (0, gap, 0, 0)
+            width = out.measure(rows, options=out.options.update_width(999)).maximum
+            if width <= out.width or not out.is_terminal:
+                break
+        out.width = max(out.width, width)  # lines may wrap, but no number is cut in two
         out.print("", rows, *([""] if answer.remarks else []))
         for remark in answer.remarks:
             out.print(remark, soft_wrap=True)
 
 
-def _two_lines(title: str, unit: str) -> str:
-    return "out of\nband s" if title == "out of band" else f"{title}\n{unit}" if unit else title
-
-
-def _never_rests(scenario: Scenario) -> bool:
+def never_rests(scenario: Scenario) -> bool:
     """Under a profile, settling would only tell when the sun set."""
     return scenario.setup.load_series is not None or bool(scenario.setup.available_series)
 
 
-def _with_share(summary: Mapping[str, Any]) -> dict[str, Any]:
+def _with_derived(summary: Mapping[str, Any]) -> dict[str, Any]:
     available_wh = summary["available_wh"]
     share = 100 * summary["curtailed_wh"] / available_wh if available_wh else None
-    return {**summary, "curtailed_pct": share}
+    final = {f"final_{key}": summary["final"][key] for key in ("voltage_min_pu", "voltage_max_pu")}
+    return {**summary, **final, "curtailed_pct": share}
+
+
+def _says_nothing(scenario: Scenario, found: Sequence[Result]) -> set[str]:
+    """The measures that the table does without.
+
+    Every law starts from no control, so in a short run all share one extreme. The final voltage
+    on that side of the band tells them apart.
+    """
+    hidden = set() if any(result.figures["trips"] for result in found) else {"trips"}
+    if never_rests(scenario):
+        return hidden | {"settling_s", "final_voltage_min_pu", "final_voltage_max_pu"}
+    low_pu, high_pu = scenario.file.voltage_band_pu
+    below = max((low_pu - (each.figures["voltage_min_pu"] or 1) for each in found), default=0)
+    above = max(((each.figures["voltage_max_pu"] or 1) - high_pu for each in found), default=0)
+    return hidden | {"final_voltage_min_pu" if above >= below else "final_voltage_max_pu"}
 
 
 def _comparison(plan: Plan, outcomes: Sequence[Outcome]) -> Answer:
     sweep = plan.cases.sweep if len(plan.cases.values) > 1 else None
     found = results(plan, outcomes)
-    hidden = {"trips"} if not any(result.figures["trips"] for result in found) else set()
-    hidden |= {"settling_s"} if _never_rests(plan.first) else set()
+    hidden = _says_nothing(plan.first, found) | (set() if sweep else {"curtailed_pct"})
     measures = [measure for measure in MEASURES if measure.key not in hidden]
     rows = []
     for result in found:
@@ -161,7 +177,7 @@ def _remarks(plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
     remarks = []
     if len(plan.seeds) > 1:
         remarks.append("Times, voltages and trips are the worst of the seeds; the rest are means.")
-    if _never_rests(plan.first):
+    if never_rests(plan.first):
         remarks.append("No settling time is given, since the profiles keep the feeder moving.")
     failed = [outcome for outcome in outcomes if outcome.error]
     for outcome in failed[:_MOST_FAILURES]:

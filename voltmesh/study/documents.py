@@ -23,15 +23,10 @@ def of_comparison(study: Study, allowance: Allowance) -> dict[str, Any]:
     hosting = None
     if sweep is not None and sweep.key == SOLAR_KEY and len(sweep.values) > 1:
         scales = [float(value) for value in sweep.values]
-        by_law = {
-            law: hosting_capacity(
-                (run for run in study.outcomes if run.law == law),
-                scales,
-                len(plan.seeds),
-                allowance,
-            )
-            for law in plan.laws
-        }
+        by_law = {}
+        for law in plan.laws:
+            runs = [outcome for outcome in study.outcomes if outcome.law == law]
+            by_law[law] = hosting_capacity(runs, scales, len(plan.seeds), allowance)
         hosting = {"allowed": asdict(allowance), "laws": by_law}
     return _heading(study) | {
         "laws": plan.laws,

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from msgspec import structs
 
 from simulator.grid.flow import FlowError
@@ -41,6 +42,7 @@ class OptimumBench:
         )
         self._stride = steps_between_samples(scenario)
         self._last: Optimum | None = None
+        self._moment: object = None  # all that the last answer rests on
         self._advance()
 
     def __enter__(self) -> Self:
@@ -88,8 +90,12 @@ class OptimumBench:
             return
         offers_w = [_offer_w(inverter, time_s) for inverter in inverters]
         offers_w += [None] * len(plant.setup.meters)
-        units = list(zip(self._envelopes, offers_w, strict=True))
         p_scale, q_scale = plant.load_scales(time_s)
+        moment = offers_w, np.append(p_scale, q_scale).tolist(), self._timeline.last_s
+        if moment == self._moment:
+            return
+        self._moment = moment
+        units = list(zip(self._envelopes, offers_w, strict=True))
         best = self._last = least_curtailment(
             plant.flow,
             [0.0 if offer_w is None else envelope.rating_va for envelope, offer_w in units],

@@ -82,7 +82,7 @@ class Plan:
 
 
 def plan_one(cases: Cases, law: str | None, *, check: bool) -> Plan:
-    """The run finds what is wrong with its law itself; `check` finds it before, at twice the cost."""
+    """The run itself finds what is wrong with its law. `check` finds it before files are made."""
     first = cases.load(None, cases.first_seed)
     plan = Plan(cases=cases, first=first, laws=[law or _own_law(first)], notes=list(first.notes))
     if check or law == OPTIMUM:

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller import VERSION
 from voltmesh.charts import plotly_js_path
-from voltmesh.study.answers import Answer, answers, describe, results
+from voltmesh.study.answers import Answer, answers, describe, never_rests, results
 from voltmesh.study.distances import distances
 from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
@@ -26,11 +26,14 @@ def render_report(plan: Plan, outcomes: Sequence[Outcome], document: Mapping[str
     size = f"{len(scenario.grid.buses):,} buses, {len(scenario.inverters):,} inverters"
     data = {"band": scenario.file.voltage_band_pu, "laws": plan.laws}
     data |= _sweep(plan, outcomes, document) if plan.is_sweep else _runs(plan, outcomes)
+    tables = list(map(_table, answers(plan, outcomes, document)))
+    long_table = tables.pop(0) if len(plan.cases.values) > 1 else ""
     return Template(_static("report.html")).substitute(
         site=escape(scenario.site),
         about=escape(f"{size}, {describe(plan)}"),
         banner=_PARTIAL if document["partial"] else "",
-        tables="".join(map(_table, answers(plan, outcomes, document))),
+        tables="".join(tables),
+        long_table=long_table,
         notes="".join(f"<p>Note: {escape(note)}</p>" for note in plan.notes),
         version=VERSION,
         style=_static("report.css"),
@@ -56,7 +59,8 @@ def _table(answer: Answer) -> str:
     remarks = "".join(f'<p class="remark">{escape(remark)}</p>' for remark in answer.remarks)
     return (
         f'<section class="card"><h2>{answer.title}</h2><div class="rows"><table>'
-        f"<thead>{row('th', headings)}</thead><tbody>{body}</tbody></table></div>{remarks}</section>"
+        f"<thead>{row('th', headings)}</thead><tbody>{body}</tbody></table></div>"
+        f"{remarks}</section>"
     )
 
 
@@ -72,6 +76,7 @@ def _sweep(plan: Plan, outcomes: Sequence[Outcome], document: Mapping[str, Any])
         "sweep": {
             "key": sweep.key if sweep else "seed",
             "points": [{"law": law, "x": x, **each.figures} for law, x, each in points],
+            "rests": not never_rests(plan.first),
             "hosting": document["hosting_capacity"],
         }
     }

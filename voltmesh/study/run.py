@@ -102,6 +102,10 @@ def _step_through(bench: Bench | OptimumBench, job: Job, pulse: Pulse, outcome: 
 
 def _summary(bench: Bench | OptimumBench, job: Job) -> dict[str, Any]:
     summary = bench.summary()
-    if job.is_brief:
-        return {key: item for key, item in summary.items() if not isinstance(item, dict)}
-    return summary
+    if not job.is_brief:
+        return summary
+    return _numbers(summary) | {key: _numbers(summary[key]) for key in ("initial", "final")}
+
+
+def _numbers(mapping: dict[str, Any]) -> dict[str, Any]:
+    return {key: item for key, item in mapping.items() if not isinstance(item, dict)}

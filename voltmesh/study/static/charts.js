@@ -9,14 +9,17 @@ const isShown = ({ law }) => !hiddenLaws.has(law);
 // Okabe and Ito's colours, which stay apart for colour-blind readers.
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7345c4", "#8c6d31"];
 const REFERENCES = {
-  none: { color: "#98a2b0", width: 2 },
+  none: { color: "#b4bcc7", width: 3.5 },
   optimum: { color: "#18212e", width: 1.5, dash: "dot" },
 };
 const contenders = data.laws.filter((law) => !Object.hasOwn(REFERENCES, law));
 
 function strokeOf(law) {
   const place = contenders.indexOf(law);
-  return place < 0 ? REFERENCES[law] : { color: COLOURS[place % COLOURS.length], width: 1.75 };
+  if (place < 0) return REFERENCES[law];
+  // Later lines are thinner, so that one which lies on another does not hide it.
+  const width = 1.4 + 1.6 * (contenders.length - 1 - place) / Math.max(contenders.length - 1, 2);
+  return { color: COLOURS[place % COLOURS.length], width };
 }
 
 // plotly reads markup and templates in its labels.

@@ -66,7 +66,7 @@ function runCharts() {
       line: { width: 0 }, fill: "tozeroy", fillcolor: css("area"),
     };
     const thin = (run, key, yaxis) => lawTrace(run.law, times.get(run), run[key][place], {
-      yaxis, line: { ...strokeOf(run.law), width: 1.4 },
+      yaxis, line: { ...strokeOf(run.law), width: Math.max(0.75 * strokeOf(run.law).width, 1.2) },
     });
     const power = { fixedrange: true, nticks: 5, rangemode: "tozero", hoverformat: ",.2f" };
     plot(target, [available, ...shown.map((run) => thin(run, "p_kw", "y")), ...shown.map((run) => thin(run, "q_kvar", "y2"))], {

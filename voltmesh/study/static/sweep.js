@@ -1,14 +1,17 @@
 // The charts of a sweep: each measure against the swept key, or against the seed.
 
 function sweepCharts() {
-  const { key, points, hosting } = data.sweep;
+  const { key, points, hosting, rests } = data.sweep;
   const allowed = (limit) => (hosting ? [level(hosting.allowed[limit], { color: css("bad"), dash: "dash" })] : []);
   const limitRemark = hosting ? "The dashed line is what hosting capacity allows." : "";
   const measures = [
     { title: "Time out of band, s", keys: ["seconds_out_of_band"], shapes: allowed("seconds_out_of_band"), remark: limitRemark },
     { title: "Curtailed, % of the available energy", keys: ["curtailed_pct"], shapes: allowed("curtailed_pct"), remark: limitRemark },
-    { title: "Highest and lowest voltage, p.u.", keys: ["voltage_max_pu", "voltage_min_pu"], shapes: bandShapes(), isVoltage: true },
-    { title: "Lost in the grid, kWh", keys: ["loss_wh"], scale: 1e-3 },
+    {
+      title: `Highest and lowest voltage${rests ? " at the end" : ""}, p.u.`, remark: "The band is shaded.",
+      keys: ["max", "min"].map((edge) => `${rests ? "final_" : ""}voltage_${edge}_pu`), shapes: bandShapes(), isVoltage: true,
+    },
+    { title: "Lost in the grid, kWh", keys: ["loss_wh"], scale: 1e-3, remark: "In lines and transformers." },
   ];
   const isOrdered = key !== "seed" && points.every(({ x }) => typeof x === "number");
   if (isOrdered) points.sort((one, other) => one.x - other.x);
@@ -34,7 +37,7 @@ function sweepCharts() {
 
   for (const measure of measures) {
     measure.target = element("div", { className: "chart" });
-    const heading = [element("h2", {}, measure.title), element("p", { className: "remark" }, measure.remark ?? "")];
+    const heading = [element("h2", {}, measure.title), element("p", { className: "remark" }, measure.remark)];
     byId("sweep").append(element("section", { className: "card" }, ...heading, measure.target));
   }
   byId("sweep").hidden = false;

@@ -1,0 +1,9 @@
+# The sunniest day of the year on a SimBench village grid. Run prepare.py first.
+format: 1
+grid: rural.json
+take_over_generators: true
+sun_profile: {file: day.csv, column: sun}
+load_profile: {file: day.csv, column: load}
+period_s: 5
+laws:
+  volt-watt: {kind: volt-var, volt_watt: true}
