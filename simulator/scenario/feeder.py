@@ -10,7 +10,7 @@ from controller.limits import Envelope, Limits, envelope_of
 from protocols.errors import FieldError
 from simulator.grid.demand import Demand
 from simulator.grid.flow import FlowError
-from simulator.grid.model import Connection
+from simulator.grid.model import PHASES, Connection
 from simulator.grid.sensitivity import sensitivities
 from simulator.scenario import dc
 from simulator.scenario.file import Inverter
@@ -44,14 +44,23 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
             _envelope(scenario, inverter),
             1e3 * min(inverter.available_kw or 0.0, inverter.rating_kva),
             has_meter=bool(inverter.meter),
+            phase=inverter.phase,
         )
         for inverter in scenario.inverters
     ]
     nodes += [
-        FeederNode(meter.name, meter.bus, Envelope(), is_meter=True, measures_source=meter.source)
+        FeederNode(
+            meter.name,
+            meter.bus,
+            Envelope(),
+            is_meter=True,
+            measures_source=meter.source,
+            phase=meter.phase,
+        )
         for meter in scenario.meters
     ]
     connections = [Connection(node.bus, node.phase) for node in scenario.nodes]
+    phases = [Connection(at.bus, phase) for at in connections if not at.phase for phase in PHASES]
     return Feeder(
         current="dc" if scenario.is_dc else "ac",
         period_s=file.period_s,
@@ -74,6 +83,7 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
         sensitivities=dc.no_sensitivities
         if scenario.is_dc
         else cache(lambda: sensitivities(grid, connections)),
+        phase_sensitivities=cache(lambda: sensitivities(grid, connections + phases)),
         resolve=scenario.document.resolve,
         seed=file.seed,
         epoch_s=epoch_s,
