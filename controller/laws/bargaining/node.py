@@ -51,9 +51,8 @@ class Baseline:
         """How far P may rise above its reading. It widens for as long as P keeps taking it."""
         rise_w = 0.0 if self._last_p_w is None else max(view.p_w - self._last_p_w, 0.0)
         self._last_p_w = view.p_w
-        return (
-            view.envelope.rating_va * (_PROBE_ROOM if self.is_probing else _SUN_ROOM) + 3 * rise_w
-        )
+        least = _PROBE_ROOM if self.is_probing else _SUN_ROOM
+        return least * view.envelope.rating_va + 3 * rise_w
 
     def update(self, view: View, is_pinned: bool, is_curtailed: bool) -> None:
         """P is pinned when Q leaves it no room, and curtailed when Q has taken some of its room."""
