@@ -1,11 +1,12 @@
 """The neutral description of a scenario's feeder, and the settings that its law derives from it."""
 
 from collections import defaultdict
-from contextlib import suppress
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 
 from controller.laws import Derived, Feeder
-from controller.laws.feeder import FeederBus, FeederLine, FeederNode
+from controller.laws.feeder import FeederBattery, FeederBus, FeederLine, FeederNode
 from controller.limits import Envelope, Limits, envelope_of
 from protocols.errors import FieldError
 from simulator.grid.demand import Demand
@@ -15,28 +16,31 @@ from simulator.grid.sensitivity import sensitivities
 from simulator.scenario import dc
 from simulator.scenario.file import Inverter
 from simulator.scenario.load import Scenario
+from simulator.scenario.timetable import read_timetable
 
 
 def derive_settings(scenario: Scenario, epoch_s: float = 0.0) -> Derived:
     choice = scenario.law
-    try:
+    with placing_law_errors(scenario):
         if scenario.is_dc:
             dc.check_law(choice.kind)
         return choice.law.derive(choice.settings, describe_feeder(scenario, epoch_s))
+
+
+@contextmanager
+def placing_law_errors(scenario: Scenario) -> Iterator[None]:
+    """Give a FieldError about the law's settings its file and line."""
+    try:
+        yield
     except FieldError as error:
         at = (*scenario.law_at, *error.at) if scenario.law_at else ()
-        message = str(error) if at else f"law {choice.kind}: {error}"
+        message = str(error) if at else f"law {scenario.law.kind}: {error}"
         raise scenario.document.error(at, message) from None
 
 
 def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
     """The forecast is the scenario at its start, before profiles and events."""
     file, grid = scenario.file, scenario.grid
-    demand_va: defaultdict[str, complex] = defaultdict(complex)
-    for load, load_va in zip(grid.loads, _forecast_va(scenario), strict=True):
-        demand_va[load.bus] += load_va
-    for generator in grid.generators:
-        demand_va[generator.bus] -= complex(generator.p_w, generator.q_var)
     nodes = [
         FeederNode(
             inverter.name,
@@ -44,6 +48,9 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
             _envelope(scenario, inverter),
             1e3 * min(inverter.available_kw or 0.0, inverter.rating_kva),
             has_meter=bool(inverter.meter),
+            energy=inverter.energy,
+            battery=_battery(inverter),
+            owner=inverter.owner,
             phase=inverter.phase,
         )
         for inverter in scenario.inverters
@@ -68,16 +75,16 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
         source_voltage_pu={
             source.bus: file.source_voltage_pu or source.voltage_pu for source in grid.sources
         },
-        buses=tuple(
-            FeederBus(
-                bus.name, bus.nominal_voltage_v, demand_va[bus.name].real, demand_va[bus.name].imag
-            )
-            for bus in grid.buses
-        ),
+        buses=_buses(scenario),
         lines=tuple(
             FeederLine(line.name, line.from_bus, line.to_bus, line.r_ohm, line.x_ohm)
             for line in grid.lines
             if line.in_service
+        ),
+        transformers=tuple(
+            FeederLine(item.name, item.from_bus, item.to_bus, item.r_ohm, item.x_ohm, item.ratio)
+            for item in grid.transformers
+            if item.in_service
         ),
         nodes=tuple(nodes),
         sensitivities=dc.no_sensitivities
@@ -85,9 +92,45 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
         else cache(lambda: sensitivities(grid, connections)),
         phase_sensitivities=cache(lambda: sensitivities(grid, connections + phases)),
         resolve=scenario.document.resolve,
+        read_timetable=partial(read_timetable, scenario),
         seed=file.seed,
         epoch_s=epoch_s,
     )
+
+
+def _buses(scenario: Scenario) -> tuple[FeederBus, ...]:
+    grid = scenario.grid
+    scaled_va: defaultdict[str, complex] = defaultdict(complex)
+    fixed_va: defaultdict[str, complex] = defaultdict(complex)
+    for load, load_va in zip(grid.loads, _forecast_va(scenario), strict=True):
+        (fixed_va if load.fixed else scaled_va)[load.bus] += load_va
+    for generator in grid.generators:
+        fixed_va[generator.bus] -= complex(generator.p_w, generator.q_var)
+    b_siemens: defaultdict[str, float] = defaultdict(float)
+    for shunt in grid.shunts:
+        b_siemens[shunt.bus] += shunt.b_siemens
+    for line in grid.lines:
+        for end in (line.from_bus, line.to_bus):
+            b_siemens[end] += line.in_service * line.b_siemens / 2
+    return tuple(
+        FeederBus(
+            bus.name,
+            bus.nominal_voltage_v,
+            (scaled_va[bus.name] + fixed_va[bus.name]).real,
+            (scaled_va[bus.name] + fixed_va[bus.name]).imag,
+            fixed_va[bus.name].real,
+            fixed_va[bus.name].imag,
+            -b_siemens[bus.name] * bus.nominal_voltage_v**2,
+        )
+        for bus in grid.buses
+    )
+
+
+def _battery(inverter: Inverter) -> FeederBattery | None:
+    if (battery := inverter.battery) is None:
+        return None
+    power_w = 1e3 * (battery.power_kw or inverter.rating_kva)
+    return FeederBattery(1e3 * battery.capacity_kwh, power_w, battery.soc_pct, battery.efficiency)
 
 
 def _forecast_va(scenario: Scenario) -> list[complex]:

@@ -55,13 +55,17 @@ class SeriesSpec(Section, frozen=True):
                 raise FieldError(message, "time_zone") from None
 
 
-def read_series(path: Path, spec: SeriesSpec | None = None, *, quantity: Quantity) -> Series:
-    """The profile in `path`, as a factor. `spec.file` is not looked at."""
-    spec = spec or SeriesSpec(path.name)
+def read_timed_table(path: Path, spec: SeriesSpec) -> tuple[Table, TimeAxis]:
     named = [column_key(name) for name in (spec.column, spec.time_column) if name]
     table = read_table(path, {*TIME_WORDS, "time_s", *named}, spec.decimal)
     zone = ZoneInfo(spec.time_zone) if spec.time_zone else None
-    axis = read_time_axis(table, spec.time_column, zone, spec.date_order)
+    return table, read_time_axis(table, spec.time_column, zone, spec.date_order)
+
+
+def read_series(path: Path, spec: SeriesSpec | None = None, *, quantity: Quantity) -> Series:
+    """The profile in `path`, as a factor. `spec.file` is not looked at."""
+    spec = spec or SeriesSpec(path.name)
+    table, axis = read_timed_table(path, spec)
     column = table.column(spec.column) if spec.column else _value_column(table, axis, quantity)
     values: dict[int, float] = {}
     for row in range(len(table.rows)):
