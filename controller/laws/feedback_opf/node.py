@@ -25,20 +25,27 @@ _STEP = 0.7  # of the way to the order, each cycle
 _TAPER_PCT = 5.0  # of the charge: below full, a battery offers less and less
 _LASTING_CYCLES = 8
 _LEARNING = 0.15
+_STUCK_FROM = 0.04  # of the rating
 
 
 class LastingError:
     """The part of a device's distance from its setpoint that is neither lag nor noise."""
 
     def __init__(self) -> None:
-        self._recent = deque([0.0], maxlen=_LASTING_CYCLES)
+        self._errors = deque([0.0], maxlen=_LASTING_CYCLES)
+        self._outputs: deque[float] = deque(maxlen=_LASTING_CYCLES)
         self._lasting = 0.0
 
-    def update(self, error: float) -> float:
-        self._recent.append(error)
-        least = clip(0.0, min(self._recent), max(self._recent))
-        learnt = self._lasting + _LEARNING * (least - self._lasting)
-        self._lasting = clip(learnt, min(least, 0.0), max(least, 0.0))
+    def update(self, error: float, output: float, rating_va: float) -> float:
+        self._errors.append(error)
+        self._outputs.append(output)
+        least = clip(0.0, min(self._errors), max(self._errors))
+        moved = max(self._outputs) - min(self._outputs)
+        if abs(least) > max(_STUCK_FROM * rating_va, 5 * moved):  # it is not even on its way
+            self._lasting = error
+        else:
+            learnt = self._lasting + _LEARNING * (least - self._lasting)
+            self._lasting = clip(learnt, min(least, 0.0), max(least, 0.0))
         return self._lasting
 
 
@@ -84,8 +91,7 @@ class FeedbackOpf(Law[NodeSettings]):
         limit_w = min(inf if asked_w is None else asked_w, headroom(rating_va, q_var))
         available_w = rating_va * self._sun.update(p_w / rating_va, limit_w / rating_va)
         room = 1.0 if view.soc_pct is None else clip((100 - view.soc_pct) / _TAPER_PCT, 0.0, 1.0)
-        # Q that cannot be steered is an error from a setpoint of zero.
-        q_error_var = self._q_error.update(0.0 if held.q_var is None else q_var - held.q_var)
+        excess_var = 0.0 if held.q_var is None else q_var - held.q_var
         return Offer(
             rating_va,
             min(available_w, envelope.p_max_w),
@@ -94,8 +100,9 @@ class FeedbackOpf(Law[NodeSettings]):
             max(min(available_w, 0.0) - room * envelope.p_min_w, 0.0),
             envelope.q_min_var if steers_q else 0.0,
             envelope.q_max_var if steers_q else 0.0,
-            self._p_error.update(excess_w),
-            q_error_var if steers_q else q_var,
+            self._p_error.update(excess_w, p_w, rating_va),
+            # Q that cannot be steered is an error from a setpoint of zero.
+            self._q_error.update(excess_var, q_var, rating_va) if steers_q else q_var,
         )
 
     def _toward(self, order: Order, view: View) -> Setpoint:

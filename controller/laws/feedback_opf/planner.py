@@ -91,8 +91,11 @@ class Planner:
         powers_w, slopes = observer.powers[columns], observer.slopes[np.ix_(watched, columns)]
         # What each row would read with every steered setpoint at zero.
         idle = observer.extremes[:, watched] - slopes @ (powers_w - error_w.ravel())
-        floor, ceiling = (self._bounds[:, watched] - idle) * self._to_pu[watched]
         p_w, q_var = powers_w.reshape(2, -1)
+        # Sun that is only hoped for counts against the ceiling, and does not hold up the floor.
+        hoped_w = np.maximum(high_w[0] - np.maximum(p_w, 0.0), 0.0) * [not o.held for o in offers]
+        idle[0] -= slopes[:, : len(steered)] @ hoped_w
+        floor, ceiling = (self._bounds[:, watched] - idle) * self._to_pu[watched]
         last_w = self._last_w[:, steered]
         last_w = np.where(np.isnan(last_w), [p_w, q_var, -p_w], last_w)
         return Programme(

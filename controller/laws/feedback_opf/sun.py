@@ -8,6 +8,7 @@ _LEAD_CYCLES = 3  # from a report to the full effect of its order
 _LOOSE_CYCLES = 3  # under the limit, before that is put down to the sun and not to lag or noise
 _TRUSTED_CYCLES = 300
 _PROBE_GROWTH = 1.5
+_MAX_PROBE = 0.2
 
 
 class SunEstimate:
@@ -48,5 +49,5 @@ class SunEstimate:
         self.is_held = True
         available = max(self._sun, output + self._probe)
         if is_at_limit:
-            self._probe = min(_PROBE_GROWTH * self._probe, RISE)
+            self._probe = min(_PROBE_GROWTH * self._probe, _MAX_PROBE)
         return available
