@@ -29,9 +29,11 @@ def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float)
         return "the device gives no reading of voltage, P or Q"
     for phase_v in measured.phase_voltages_v:
         if not PLAUSIBLE_PU[0] <= phase_v / nominal_voltage_v <= PLAUSIBLE_PU[1]:
+            is_dc = device.kind != "inverter" and q_var is None and frequency_hz is None
             return (
                 f"the measured {phase_v:.0f} V does not fit nominal_voltage_v: "
-                f"{nominal_voltage_v:g}, which must be the line-to-neutral voltage"
+                f"{nominal_voltage_v:g}, which must be the "
+                f"{'pole-to-pole' if is_dc else 'line-to-neutral'} voltage"
             )
     rating_va = device.ratings.rating_va or device.ratings.p_max_w
     most_va = _MAX_OVERLOAD * rating_va if rating_va else _MAX_POWER_W

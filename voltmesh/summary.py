@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 _MOST_ROWS = 40
+_MOST_LINES = 5
 
 
 def console(stderr: bool = False) -> Console:
@@ -63,7 +64,9 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     ):
         feeder.add_row(label, shown(before[key]), shown(after[key]))
     out.print(feeder)
-    if after["inverters"]:
+    if "line_current_a" in after:
+        out.print("", _inverters(after["inverters"], is_dc=True), "", _lines(before, after))
+    elif after["inverters"]:
         out.print("", _inverters(after["inverters"]))
     out.print(
         f"\nOut of band for {seconds(summary['seconds_out_of_band'])} s, between "
@@ -85,15 +88,25 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             out.print(f"alarm at {node}: {name}: {reason}")
 
 
-def _inverters(inverters: Mapping[str, Mapping[str, Any]]) -> Table:
-    rows = table("inverter", "mode", "V p.u.", "P kW", "Q kvar", text_columns=2)
+def _lines(before: Mapping[str, Any], after: Mapping[str, Any]) -> Table:
+    """Those of a DC grid that end with the most current."""
+    rows, ended_a = table("busiest lines", "before, A", "after, A"), after["line_current_a"]
+    for name in sorted(ended_a, key=lambda name: -abs(ended_a[name]))[:_MOST_LINES]:
+        currents_a = before["line_current_a"][name], ended_a[name]
+        rows.add_row(name, *(f"{abs(current_a):,.1f}" for current_a in currents_a))
+    return rows
+
+
+def _inverters(inverters: Mapping[str, Mapping[str, Any]], is_dc: bool = False) -> Table:
+    unit_name, reactive = ("converter", []) if is_dc else ("inverter", ["Q kvar"])
+    rows = table(unit_name, "mode", "V p.u.", "P kW", *reactive, text_columns=2)
     for name, unit in list(inverters.items())[:_MOST_ROWS]:
         rows.add_row(
             name,
             unit["mode"] or "-",
             per_unit(unit["voltage_pu"]),
             kilo(unit["p_w"]),
-            kilo(unit["q_var"]),
+            *([] if is_dc else [kilo(unit["q_var"])]),
         )
     if len(inverters) > _MOST_ROWS:
         rows.caption = f"and {len(inverters) - _MOST_ROWS:,} more; --json has all"

@@ -40,7 +40,8 @@ class DcConverter(Converter):
         self, spec: InverterSpec, nominal_voltage_v: float, lag_s: float, ambient: Ambient
     ) -> None:
         super().__init__(spec.name, spec.device_info(), nominal_voltage_v, 1, ambient)
-        self.former = Former(spec.bus, -(self.info.ratings.charge_max_w or 0.0), self.rating_va)
+        absorb_w = self.info.ratings.charge_max_w
+        self.former = Former(spec.bus, -absorb_w if absorb_w else 0.0, self.rating_va)
         self._lag_s = lag_s if spec.lag_s is None else spec.lag_s
         self._aim_pu = 1.0
 

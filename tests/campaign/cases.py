@@ -13,7 +13,9 @@ CASES = [
     Case("consensus-sunny", "sunny", ci_seeds=8),
     Case("volt-watt", "overvoltage", law="volt-watt", ci_seeds=8),
     Case("dc-game", "dc-380", changes=DC_UNDER_STRAIN),
-    Case("dc-negotiation", "dc-380", law="negotiation", changes=DC_UNDER_STRAIN),
+    Case(
+        "dc-negotiation", "dc-380", law="negotiation", changes=DC_UNDER_STRAIN, healing_cycles=120
+    ),
     Case("dc-14", "dc-14-b", changes={"node": {"limits": {"voltage_max_pu": 1.045}}}, ci_seeds=2),
     Case("feedback-opf", "overvoltage", ci_seeds=6),
 ]

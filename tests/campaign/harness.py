@@ -37,6 +37,7 @@ class Case:
     ci_seeds: int = 4
     gap: Callable[[Bench, Bench], float] = worst_gap
     allowed_gap: float = 0.01
+    healing_cycles: int = HEALING_CYCLES  # more only for a method that is slow by design
 
     def load(self):
         return load_scenario(self.scenario, law=self.law, **self.changes)
@@ -65,14 +66,14 @@ def loaded(case):
 @cache
 def untouched(case):
     with Bench(loaded(case)) as bench:
-        return bench.run(CALM_CYCLES + STORM_CYCLES + HEALING_CYCLES)
+        return bench.run(CALM_CYCLES + STORM_CYCLES + case.healing_cycles)
 
 
 def weather(case, bench, storm, draw):
     timeline = events.Timeline(storm)
     bench.network.random.seed(draw.random())
     before = dict.fromkeys(bench.nodes)
-    for _ in range(CALM_CYCLES + STORM_CYCLES + HEALING_CYCLES):
+    for _ in range(CALM_CYCLES + STORM_CYCLES + case.healing_cycles):
         for event, begins in timeline.due(bench.plant.time_s):
             bench.apply(event, begins)
         bench.step()
@@ -129,9 +130,13 @@ def check_decision(name, node, previous):
     """Judged from the nameplate and the node file, without the gate's own arithmetic."""
     decision, ratings, limits = node.decision, node.device.info.ratings, node.config.limits
     now, seen = decision.setpoint, decision.telemetry
-    if decision.action not in ("write", "reassert") or now == RELEASED:
+    if decision.action not in ("write", "reassert"):
         return
     held = previous.setpoint if previous else RELEASED
+    if now.voltage_v is None:  # the converter then goes to its nominal voltage, with no ramp
+        assert held.voltage_v in (None, node.config.nominal_voltage_v), f"{name} drops {held}"
+    if now == RELEASED:
+        return
     rating_va, period_s = ratings.rating_va, node.config.period_s
     p_w = now.p_limit_w if now.p_set_w is None else now.p_set_w
     assert math.hypot(p_w or 0, now.q_var or 0) <= rating_va * (1 + SLACK), f"{name}: {now}"
@@ -151,4 +156,4 @@ def check_decision(name, node, previous):
         assert is_ramped, f"{name} jumps from {held} to {now}, measuring {seen}"
     if now.voltage_v is not None:
         low_v, high_v = (nominal_v * pu for pu in (limits.voltage_min_pu, limits.voltage_max_pu))
-        assert low_v <= now.voltage_v <= high_v, f"{name}: {now}"
+        assert low_v <= now.voltage_v <= high_v, f"{name} is past its voltage limits: {now}"

@@ -54,5 +54,6 @@ def _check_scenario(name: str) -> str:
     print_notes(scenario.notes)
     return (
         f"a good scenario: {len(scenario.grid.buses):,} buses, "
-        f"{len(scenario.inverters):,} inverters, law {scenario.law.kind}"
+        f"{len(scenario.inverters):,} {'converters' if scenario.is_dc else 'inverters'}, "
+        f"law {scenario.law.kind}"
     )

@@ -26,8 +26,13 @@ def headline(scenario: Scenario, plant: Plant) -> Text:
     )
 
 
+def _volts(value_v: float | None) -> str:
+    return "-" if value_v is None else f"{value_v:,.1f}"
+
+
 def board(scenario: Scenario, plant: Plant, fleet: Fleet, most_rows: int) -> Group:
-    rows = table("node", "mode", "V p.u.", "P kW", "Q kvar", "", text_columns=2)
+    last = "setpoint V" if scenario.is_dc else "Q kvar"
+    rows = table("node", "mode", "V p.u.", "P kW", last, "", text_columns=2)
     now_s, band_pu = time.monotonic(), scenario.file.voltage_band_pu
     for spec in scenario.nodes[:most_rows]:
         node = fleet.node(scenario.site, spec.name)
@@ -43,7 +48,7 @@ def board(scenario: Scenario, plant: Plant, fleet: Fleet, most_rows: int) -> Gro
             Text(heard.mode, _MODE_STYLES.get(heard.mode, "cyan")),
             Text(per_unit(voltage_pu), "bold red" if is_out else ""),
             kilo(heard.p_w),
-            kilo(heard.q_var),
+            _volts(heard.voltage_setpoint_v) if scenario.is_dc else kilo(heard.q_var),
             " ".join([*(["curtailing"] if heard.curtailing else []), *heard.alarms]),
         )
     if len(scenario.nodes) > most_rows:

@@ -27,7 +27,7 @@ def derive(plan: DcGamePlan, feeder: Feeder) -> Derived:
     for node in feeder.nodes:
         if node.bus not in links:
             continue  # alone on its island, it has nobody to play with
-        shared = {
+        shared: dict[str, Any] = {
             "mode": plan.mode,
             "neighbours": links[node.bus],
             "base_kw": plan.base_kw or mean_kw,
@@ -35,14 +35,10 @@ def derive(plan: DcGamePlan, feeder: Feeder) -> Derived:
             "agreement_pu": plan.agreement_pu,
         }
         if node.is_meter:
-            settings[node.name] = _meter(shared)
+            settings[node.name] = DcGameSettings(role="meter", **shared)
         else:
             settings[node.name] = _converter(plan, node, bool(buses[node.bus].load_w), shared)
     return Derived(settings)
-
-
-def _meter(shared: dict[str, Any]) -> DcGameSettings:
-    return DcGameSettings(role="meter", **shared)
 
 
 def _converter(

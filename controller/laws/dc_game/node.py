@@ -6,6 +6,7 @@ from controller.laws import RELEASED, Derived, Feeder, Law, NodeContext, Proposa
 from controller.laws.dc_game.agreement import Agreement
 from controller.laws.dc_game.derive import derive
 from controller.laws.dc_game.droop import Droop
+from controller.laws.dc_game.overload import OverloadWatch
 from controller.laws.dc_game.player import Move, Player
 from controller.laws.dc_game.settings import (
     VOLTAGE_RANGE_PU,
@@ -15,12 +16,11 @@ from controller.laws.dc_game.settings import (
 )
 from controller.safety import clip
 
-_OVERLOAD = 0.02  # of the rating: past this the converter is not limiting itself
 _LOAD_CHANGE = 0.01  # of the load: less is noise, and does not reopen a negotiation
 _LOAD_FLOOR_PU = 0.001
 _CONFLICT_CYCLES = 10  # neighbours' voltages are a cycle old, so a brief conflict means nothing
 _PATIENCE_ROUNDS = 5000
-_COLLAPSE = "the negotiated voltage collapses: the load is more than can be supplied; shed load"
+_COLLAPSE = "the negotiated voltage collapses: the limits cannot supply the load; shed load"
 
 
 class DcGame(Law[DcGameSettings]):
@@ -36,7 +36,7 @@ class DcGame(Law[DcGameSettings]):
         self._player = Player(settings, (low_pu * self._to_base, high_pu * self._to_base))
         self._agreement = Agreement(settings.agreement_pu)
         self._load_pu = 0.0
-        self._limits_itself = True
+        self._overload = OverloadWatch()
         self._conflict_cycles = 0
         self._has_collapsed = False
 
@@ -75,15 +75,11 @@ class DcGame(Law[DcGameSettings]):
 
     def _steer(self, view: View, voltages_pu: list[float], measured: VoltageMessage) -> Proposal:
         """The closed loop. The own output and the lines' flows give the load: it needs no meter."""
-        envelope = view.envelope
-        excess_w = max(view.p_w - envelope.p_max_w, envelope.p_min_w - view.p_w)
-        if excess_w > _OVERLOAD * envelope.rating_va:
-            self._limits_itself = False  # as when the node file is tighter than the nameplate
         export_pu = self._player.export_at(measured.voltage_pu, voltages_pu)
         move = self._respond(view, voltages_pu, view.p_w / self._base_w - export_pu)
         if move is None:
             return Proposal(None, measured, "the voltages heard do not fit the lines")
-        voltage_pu = move.uncapped_pu if self._limits_itself else move.voltage_pu
+        voltage_pu = move.voltage_pu if self._overload.needs_capping(view) else move.uncapped_pu
         return Proposal(self._setpoint(voltage_pu), measured, alarms=self._conflict_alarm(move))
 
     def _negotiate(

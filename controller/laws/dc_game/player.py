@@ -51,17 +51,14 @@ class Player:
 
         Where limits conflict, the band gives way to the currents, and both to the power.
         """
-        allowed, gap_pu, conflict = self._band_pu, 0.0, None
-        carried = [
-            ((voltages_pu[index] - drop_pu, voltages_pu[index] + drop_pu), name)
-            for index, name, drop_pu in self._limited_lines
-        ]
-        for interval, name in carried:
-            allowed, gap_pu = _narrowed(allowed, interval)
+        allowed, conflict = self._band_pu, None
+        for index, name, drop_pu in self._limited_lines:
+            far_pu = voltages_pu[index]
+            allowed, gap_pu = _narrowed(allowed, (far_pu - drop_pu, far_pu + drop_pu))
             if gap_pu > _NEGLIGIBLE_PU:
-                conflict = f"the current limit of the line to {name} conflicts with another limit"
+                conflict = f"the current to {name} cannot be kept within the band and other limits"
         (low_pu, high_pu), gap_pu = _narrowed(allowed, powered_pu)
-        if gap_pu > _NEGLIGIBLE_PU:
+        if gap_pu > _NEGLIGIBLE_PU and conflict is None:
             side = "most" if high_pu < allowed[0] else "least"
             conflict = f"at its {side} power it cannot keep the voltage band or a current limit"
         slope = self._anchor + self._gamma * self._pull(voltages_pu)
