@@ -62,10 +62,11 @@ class Study:
     def _plan(self, kind: PlanKind, periods: list[PlannedPeriod]) -> dict[str, Any]:
         flow = _Flow(self._scenario, self.market)
         profit = np.sum([period.expected_profit() for period in periods], axis=0)
-        listed = [self._period(period, flow) for period in periods]
-        check = _AcCheck(self.market)
+        check, listed = _AcCheck(self.market), []
         for period in periods:
-            check.add(1.0, flow.solve(period.forecast, period.outcomes, period.dispatch, 0))
+            state = flow.solve(period.forecast, period.outcomes, period.dispatch, 0)
+            check.add(1.0, state)
+            listed.append(self._period(period, state))
         return {
             "infeasible": None,
             "profit": self._by_owner(profit),
@@ -76,19 +77,14 @@ class Study:
             "periods": listed,
         }
 
-    def _period(self, period: PlannedPeriod, flow: "_Flow") -> dict[str, Any]:
+    def _period(self, period: PlannedPeriod, state: FlowResult | None) -> dict[str, Any]:
         market, forecast, dispatch = self.market, period.forecast, period.dispatch
-        units, state = (
-            [unit.name for unit in market.units],
-            flow.solve(forecast, period.outcomes, dispatch, 0),
-        )
+        units, renewables = ([u.name for u in some] for some in (market.units, market.renewables))
         start_s = self._description.delay_s + forecast.index * market.system.plan_period_s
         return {
             "start_s": _rounded(start_s),
             "profit": self._by_owner(period.expected_profit()),
-            "forecast_w": _named(
-                (u.name for u in market.renewables), 1e3 * forecast.renewable_kw, 1
-            ),
+            "forecast_w": _named(renewables, 1e3 * forecast.renewable_kw, 1),
             "p_w": _named(units, 1e3 * dispatch.base_kw, 1),
             "q_var": _named(units, 1e3 * dispatch.q_kvar[0], 1),
             "import_w": _named(market.system.owners, 1e3 * forecast.import_kw(dispatch.base_kw), 1),
@@ -115,7 +111,7 @@ class Study:
             for outcomes, dispatch in self.planner.evaluate(kind, period):
                 profits.append(period.forecast.profit(outcomes, dispatch))
                 chances.append(outcomes.probability)
-                breached += outcomes.probability @ breach_pu(self.market, dispatch).any(axis=1)
+                breached += outcomes.probability[breach_pu(self.market, dispatch).any(axis=1)].sum()
                 for row, chance in enumerate(outcomes.probability.tolist()):
                     check.add(chance, flow.solve(period.forecast, outcomes, dispatch, row))
             profit, count = np.vstack(profits), max(count, sum(map(len, chances)))

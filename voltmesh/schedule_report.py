@@ -18,7 +18,7 @@ def print_plans(document: Mapping[str, Any]) -> None:
     periods = plans[live]["periods"]
     out.print(
         f"{len(periods)} period{'s' * (len(periods) > 1)} of {seconds(document['plan_period_s'])} "
-        f"s, solved as {document['method'].upper()}. The {live} plan is the one that runs live."
+        f"s, solved as {document['method'].upper()}. Live: the {live} plan."
     )
     out.print("", _profits("profit as planned", plans))
     evaluations = {kind: plan["evaluation"] for kind, plan in plans.items() if plan["evaluation"]}
@@ -40,25 +40,25 @@ def print_plans(document: Mapping[str, Any]) -> None:
 def _profits(title: str, plans: Plans) -> Table:
     rows = table(title, *plans)
     for owner in next(iter(plans.values()))["profit"]:
-        cells = []
-        for plan in plans.values():
-            error = plan.get("standard_error", {}).get(owner, 0)
-            cells.append(
-                f"{plan['profit'][owner]:z,.2f}" + f" ±{error:.2f}" * ("standard_error" in plan)
-            )
-        rows.add_row(owner, *cells)
+        rows.add_row(owner, *(_profit(plan, owner) for plan in plans.values()))
     rows.add_row("all", *(f"{plan['total_profit']:z,.2f}" for plan in plans.values()))
     return rows
+
+
+def _profit(plan: Mapping[str, Any], owner: str) -> str:
+    error = f" ±{plan['standard_error'][owner]:.2f}" if "standard_error" in plan else ""
+    return f"{plan['profit'][owner]:z,.2f}{error}"
+
+
+def _span(check: Mapping[str, Any]) -> str:
+    return f"{per_unit(check['voltage_min_pu'])}-{per_unit(check['voltage_max_pu'])}"
 
 
 def _voltages(plans: Plans, evaluations: Plans) -> Table:
     rows = table("AC voltage, p.u.", *plans)
     for label, parts in (("as forecast", plans), ("in the scenarios", evaluations)):
         if checks := [part["ac_check"] for part in parts.values()]:
-            spans = (
-                f"{per_unit(c['voltage_min_pu'])}-{per_unit(c['voltage_max_pu'])}" for c in checks
-            )
-            rows.add_row(label, *spans)
+            rows.add_row(label, *map(_span, checks))
             rows.add_row("  out of band", *(f"{c['out_of_band_share']:.1%}" for c in checks))
     return rows
 

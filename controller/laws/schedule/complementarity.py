@@ -13,9 +13,9 @@ from controller.laws.schedule.market import Floats
 from controller.laws.schedule.model import Model
 from controller.laws.schedule.program import Program
 
-# In the model's units no trade exceeds 1, and a dual is a sum of a few prices of at most 1.
+# In the model's units no trade exceeds 1, and a dual is a sum of a few prices.
 _BIG_TRADE = 1.0
-_BIG_DUAL = 8.0
+_PRICES_IN_A_DUAL = 8
 _DUALITY_SCALE, _DUALITY_GAP = 1e4, 1e-6
 _OPTIONS = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-9, "time_limit": 120.0}
 
@@ -36,17 +36,17 @@ def tight_constraints(model: Model) -> tuple[Floats, Floats]:
     lower, upper = np.hstack([program.column_bounds, program.row_bounds])
     own = abs(matrix) @ ~is_theirs == 0
     equal = np.flatnonzero(own & (lower == upper))
-    floors, ceilings = (
-        np.flatnonzero(own & (lower < upper) & np.isfinite(b)) for b in (lower, upper)
-    )
+    floors = np.flatnonzero(own & (lower < upper) & np.isfinite(lower))
+    ceilings = np.flatnonzero(own & (lower < upper) & np.isfinite(upper))
     unequal = np.concatenate([floors, ceilings])
     sides = np.repeat([1.0, -1.0], [len(floors), len(ceilings)])
     a, b = sparse.diags_array(sides) @ matrix[unequal], np.append(lower[floors], -upper[ceilings])
     e, f = matrix[equal], lower[equal]
     most_slack = np.nan_to_num((upper - lower)[unequal], posinf=_BIG_TRADE)
+    most_dual = _PRICES_IN_A_DUAL * model.top_price
 
     # min c'x with Ax >= b and Ex = f. The columns are x, the duals of A and of E, and binaries.
-    program.add_columns(np.zeros(len(b)), _BIG_DUAL)
+    program.add_columns(np.zeros(len(b)), most_dual)
     program.add_columns(np.full(len(f), -np.inf), np.inf)
     is_slack = program.add_columns(np.zeros(len(b)), 1)
     eye, theirs = sparse.eye_array(len(b)), np.flatnonzero(is_theirs)
@@ -55,12 +55,12 @@ def tight_constraints(model: Model) -> tuple[Floats, Floats]:
         [
             [None, a.tocsc()[:, theirs].T, e.tocsc()[:, theirs].T, None],  # stationarity
             [a, None, None, sparse.diags_array(-most_slack)],  # slack <= M z
-            [None, eye, None, _BIG_DUAL * eye],  # dual <= M (1 - z)
+            [None, eye, None, most_dual * eye],  # dual <= M (1 - z)
             [*duality, None],  # implied by the others, yet without it the search does not end
         ],
         format="csr",
     )
-    most = np.concatenate([cost[theirs], b, np.full(len(b), _BIG_DUAL), [_DUALITY_GAP]])
+    most = np.concatenate([cost[theirs], b, np.full(len(b), most_dual), [_DUALITY_GAP]])
     least = np.append(cost[theirs], np.full(2 * len(b) + 1, -np.inf))
     program.add_sparse_rows(
         np.array([least, most]), conditions.indptr, conditions.indices, conditions.data

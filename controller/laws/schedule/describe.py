@@ -85,13 +85,11 @@ def _unit(settings: SchedulePlan, node: FeederNode, owner: str) -> Unit:
         fuel = _first(own.fuel_per_kwh, settings.fuel_per_kwh, default=_FUEL_PER_KWH)
         share_kw = _REDISPATCH_SHARE * p_max_w / 1e3
         reach_kw = _first(own.redispatch_kw, settings.redispatch_kw, default=share_kw)
-    elif node.battery is not None and not node.available_w:
-        kind, p_min_w, p_max_w = "battery", envelope.p_min_w, min(p_max_w, node.battery.power_w)
+    elif (battery := node.battery) is not None and not node.available_w:
+        kind, p_min_w, p_max_w = "battery", envelope.p_min_w, min(p_max_w, battery.power_w)
         fuel, reach_kw = own.fuel_per_kwh or 0.0, 0.0
-        capacity_kwh = node.battery.capacity_wh / 1e3
-        storage = Storage(
-            capacity_kwh, capacity_kwh * node.battery.soc_pct / 100, node.battery.efficiency
-        )
+        capacity_kwh = battery.capacity_wh / 1e3
+        storage = Storage(capacity_kwh, capacity_kwh * battery.soc_pct / 100, battery.efficiency)
     else:
         return Unit(name=node.name, bus=node.bus, owner=owner, kind=kind, p_max_kw=p_max_w / 1e3)
     room_var = headroom(envelope.rating_va, max(p_max_w, -p_min_w))
@@ -108,7 +106,7 @@ def _unit(settings: SchedulePlan, node: FeederNode, owner: str) -> Unit:
         redispatch_per_kwh=_first(
             own.redispatch_per_kwh, settings.redispatch_per_kwh, default=_REDISPATCH_PER_KWH
         ),
-        redispatch_kw=reach_kw,
+        redispatch_kw=min(reach_kw, p_max_w / 1e3),
         storage=storage,
     )
 

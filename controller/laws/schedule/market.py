@@ -146,9 +146,8 @@ class Forecast:
         market, moved_kw = self._market, dispatch.redispatch_kw
         planned_kw = self.import_kw(dispatch.base_kw)
         beyond_kw = self.import_kw(dispatch.base_kw + moved_kw, outcomes.error_kw) - planned_kw
-        bills = _bill(planned_kw, self.buy, self.sell) + _bill(
-            beyond_kw, self.shortage, self.surplus
-        )
+        bills = _bill(beyond_kw, self.shortage, self.surplus)
+        bills += _bill(planned_kw, self.buy, self.sell)
         bills[:, 0] -= bills[:, 1:].sum(axis=1)  # the microgrids' bills are the operator's income
         running = np.maximum(dispatch.base_kw + moved_kw, 0) * gather(market.units, "fuel_per_kwh")
         running += np.abs(moved_kw) * gather(market.units, "redispatch_per_kwh")

@@ -1,11 +1,12 @@
 """The two-stage program of every owner, for one period or for several that batteries link.
 
-Powers are divided by the system's size and prices by the highest, so that the solver's
+Powers are divided by the system's size and prices by their median, so that the solver's
 tolerances mean the same on a street and in a town.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 
@@ -46,7 +47,9 @@ class Model:
         prices = [gather(market.units, key) for key in ("fuel_per_kwh", "redispatch_per_kwh")]
         for forecast in (task.forecast for task in tasks):
             prices += [forecast.buy, forecast.sell, forecast.shortage, forecast.surplus]
-        self.top_price = float(np.abs(np.concatenate(prices)).max()) or 1.0
+        sizes = [size for size in np.abs(np.concatenate(prices)).tolist() if size] or [1.0]
+        self.usual_price = median_low(sizes)
+        self.top_price = max(sizes) / self.usual_price
         need_kw = max(np.abs(task.forecast.need_kw).max() for task in tasks)
         spans_kw = (unit.p_max_kw - unit.p_min_kw for unit in market.system.units)
         self.size_kw = float(need_kw + sum(spans_kw)) or 1.0
@@ -88,7 +91,7 @@ class Model:
             ceiling = np.append(start, np.full(len(flows), full))
             for drain in (1 / gain, gain) if cautious else (1 / gain,):
                 level = self.program.add_columns(floor, ceiling)[:, None]
-                terms = (level[1:], 1), (level[:-1], -1), (flows, [drain, -gain])
+                terms = (level[1:], 1), (level[:-1], -1), (flows, np.array([drain, -gain]))
                 self.program.add_rows(np.zeros(len(flows)), 0, *terms)
                 if unit.owner != market.system.owners[0]:
                     self.microgrid_columns.append(level)
@@ -128,10 +131,8 @@ class _PeriodModel:
 
     def dispatch(self) -> Dispatch:
         market, values = self._model.market, self._model.program.values
-        base_kw, moved_kw, q_kvar = (
-            self._model.size_kw * values[pair] @ _SIDES
-            for pair in (self.base, self._moved, self._q)
-        )
+        pairs = self.base, self._moved, self._q
+        base_kw, moved_kw, q_kvar = (self._model.size_kw * values[pair] @ _SIDES for pair in pairs)
         voltage_pu = self._idle_pu + (base_kw + moved_kw) @ market.r_units + q_kvar @ market.x_units
         return Dispatch(base_kw, moved_kw, q_kvar, voltage_pu)
 
@@ -177,10 +178,10 @@ class _PeriodModel:
 
     def _price(self) -> None:
         model, forecast = self._model, self._task.forecast
-        units, top = model.market.units, model.top_price
+        units, usual = model.market.units, model.usual_price
         chance = self._task.outcomes.probability[:, None, None]
-        fuel = gather(units, "fuel_per_kwh")[:, None] / top
-        fee = gather(units, "redispatch_per_kwh")[:, None] / top
+        fuel = gather(units, "fuel_per_kwh")[:, None] / usual
+        fee = gather(units, "redispatch_per_kwh")[:, None] / usual
         theirs = model.market.owns_unit[0] == 0
         for pair, price in (
             (self.base, fuel * [1, 0]),
@@ -190,8 +191,11 @@ class _PeriodModel:
             model.microgrids.append((pair[..., theirs, :], price[..., theirs, :]))
             model.microgrid_columns.append(pair[..., theirs, :])
         for pair, price in (
-            (self._trade, np.stack([forecast.buy, -forecast.sell], -1) / top),
-            (self._imbalance, chance * np.stack([forecast.shortage, -forecast.surplus], -1) / top),
+            (self._trade, np.stack([forecast.buy, -forecast.sell], -1) / usual),
+            (
+                self._imbalance,
+                chance * np.stack([forecast.shortage, -forecast.surplus], -1) / usual,
+            ),
         ):
             bills = pair[..., 1:, :], price[..., 1:, :]
             model.operator += [(pair[..., 0, :], price[..., 0, :]), (bills[0], -bills[1])]

@@ -62,9 +62,8 @@ class Planner:
         for first in range(0, len(fresh), _BATCH):
             batch = fresh[first : first + _BATCH]
             # They no longer share a decision, so weights would only blunt the solver's tolerances.
-            task = Task(
-                forecast, Outcomes(batch.error_kw, np.ones(len(batch))), period.dispatch.base_kw
-            )
+            alike = Outcomes(batch.error_kw, np.ones(len(batch)))
+            task = Task(forecast, alike, period.dispatch.base_kw)
             yield batch, solve(self.market, [task], centralised=kind == "centralised")[0]
 
     @cached_property

@@ -11,7 +11,7 @@ from controller.laws.schedule.market import Floats
 from protocols.errors import VoltmeshError
 
 Indices = NDArray[np.int32]
-Term = tuple[Indices, ArrayLike]  # columns, and coefficients that broadcast against them
+Term = tuple[Indices, Floats | float]  # columns, and coefficients that broadcast against them
 Cost = list[Term]
 
 _PRICED = 1e-9  # a dual above this holds its constraint tight

@@ -70,23 +70,19 @@ class Redispatcher:
             nearest = self._market.nearest(places)
             self._nearest = heard, [len(heard) if which is None else which for which in nearest]
         measured_pu = np.array([outputs[name].voltage_pu for name in heard], float)
-        error_pu = (measured_pu - modelled_pu[places]).clip(
-            -_MOST_CORRECTION_PU, _MOST_CORRECTION_PU
-        )
-        wanted_pu = np.append(error_pu, 0.0)[self._nearest[1]]
+        error_pu = np.append(measured_pu - modelled_pu[places], 0.0)  # 0 where none is near
+        wanted_pu = error_pu.clip(-_MOST_CORRECTION_PU, _MOST_CORRECTION_PU)[self._nearest[1]]
         self._correction_pu += _CORRECTION_SHARE * (wanted_pu - self._correction_pu)
 
     def _solve(self, task: Task, stray_kw: Floats) -> Redispatch:
         market, forecast = self._market, task.forecast
         (dispatch,) = solve(market, [task], centralised=self._settings.centralised)
-        moved_kw = dispatch.redispatch_kw[0]
+        moved_kw, error_kw = dispatch.redispatch_kw[0], task.outcomes.error_kw[0]
         powers = zip(_watts(dispatch.base_kw + moved_kw), _watts(dispatch.q_kvar[0]), strict=True)
-        import_kw = forecast.import_kw(
-            dispatch.base_kw + moved_kw + stray_kw, task.outcomes.error_kw[0]
-        )
+        import_kw = forecast.import_kw(dispatch.base_kw + moved_kw + stray_kw, error_kw)
         owners, breach = market.system.owners, worst_breach(market, dispatch)
         report = {
-            "forecast_error_w": round(1e3 * float(task.outcomes.error_kw.sum()), 1),
+            "forecast_error_w": round(1e3 * float(error_kw.sum()), 1),
             "redispatch_w": round(1e3 * float(moved_kw.sum()), 1),
             "planned_import_w": dict(
                 zip(owners, _watts(forecast.import_kw(dispatch.base_kw)), strict=True)

@@ -134,9 +134,7 @@ class CoordinatorSettings(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         system = self.system
         if len(self.base_kw) != len(system.periods):
-            raise FieldError(
-                f"needs one entry for each of {len(system.periods)} periods", "base_kw"
-            )
+            raise FieldError(f"needs {len(system.periods)} entries, one a period", "base_kw")
         units = {unit.name: unit for unit in system.units if unit.is_dispatchable}
         for index, base_kw in enumerate(self.base_kw):
             check_complete(base_kw, units, "base_kw", index)

@@ -80,9 +80,7 @@ def _links(feeder: Feeder) -> defaultdict[str, dict[str, _Link]]:
             if end in links[start]:
                 _, its_gain, its = links[start][end]
                 if own + its:
-                    gain, own = (
-                        abs((gain * its + its_gain * own) / (own + its)),
-                        own * its / (own + its),
-                    )
+                    gain = abs((gain * its + its_gain * own) / (own + its))
+                    own = own * its / (own + its)
             links[start][end] = (branch.name, gain, own)
     return links
