@@ -4,6 +4,6 @@ grid: rural.json
 take_over_generators: true
 sun_profile: {file: day.csv, column: sun}
 load_profile: {file: day.csv, column: load}
-period_s: 5
+period_s: 10
 laws:
   volt-watt: {kind: volt-var, volt_watt: true}

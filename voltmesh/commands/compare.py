@@ -53,7 +53,7 @@ def command(
     if plan.is_sweep and every is not None:
         raise InputError("--every: a sweep keeps no time series; give one seed and one value")
     print_notes(plan.notes)
-    allowance = Allowance.of(plan.first, max_out_of_band, max_curtailed)
+    allowance = Allowance.of(plan, max_out_of_band, max_curtailed)
     study, document = conduct(plan, means, partial(documents.of_comparison, allowance=allowance))
     if json:
         print_json(document)

@@ -111,10 +111,7 @@ def print_answers(plan: Plan, found: Sequence[Answer]) -> None:
     out = console()
     out.print(f"{plan.first.site}: {describe(plan)}")
     for answer in found:
-        headings = (
-            "\n".join([*textwrap.wrap(title, 6, break_long_words=False), unit]).strip()
-            for title, unit in answer.headings
-        )
+        headings = [_stacked(*heading) for heading in answer.headings]
         rows = table(*headings, text_columns=answer.text_columns)
         for row in answer.rows:
             rows.add_row(*row)
@@ -127,6 +124,10 @@ def print_answers(plan: Plan, found: Sequence[Answer]) -> None:
         out.print("", rows, *([""] if answer.remarks else []))
         for remark in answer.remarks:
             out.print(remark, soft_wrap=True)
+
+
+def _stacked(title: str, unit: str) -> str:
+    return "\n".join([*textwrap.wrap(title, 6, break_long_words=False), unit]).strip()
 
 
 def never_rests(scenario: Scenario) -> bool:

@@ -36,6 +36,8 @@ class Means:
     def __post_init__(self) -> None:
         if self.every_s is not None and self.out is None:
             raise InputError("--every: spaces the rows that --out writes; add --out DIR")
+        if self.cluster is not None and not self.cluster.strip():
+            raise InputError("--cluster: the address is empty; write tcp://HOST:8786")
         if self.jobs is not None and self.cluster is not None:
             raise InputError("--jobs: counts local processes; leave it out with --cluster")
 
@@ -74,8 +76,9 @@ def conduct(plan: Plan, means: Means, describe: Describe) -> tuple[Study, dict[s
     study, board = Study(plan), Board(plan.runs)
     with _pool(plan, means, board) as pool, _stopping_on_signals(board):
         folder = StudyFolder(means.out, plan, describe(study)) if means.out else None
+        store = folder.make_store() if folder and plan.runs == 1 and not means.cluster else None
         try:
-            for outcome in _outcomes(plan.jobs(means.out, means.every_s), pool, board):
+            for outcome in _outcomes(plan.jobs(means.out, store, means.every_s), pool, board):
                 study.outcomes.append(outcome)
                 if folder:
                     folder.add(outcome)

@@ -5,7 +5,7 @@ from typing import Any
 
 from controller import VERSION
 from voltmesh.study.conduct import Study
-from voltmesh.study.hosting import SOLAR_KEY, Allowance, hosting_capacity
+from voltmesh.study.hosting import Allowance, hosting_capacity
 
 FORMAT = 1
 
@@ -18,10 +18,10 @@ def of_one_run(study: Study) -> dict[str, Any]:
     return document
 
 
-def of_comparison(study: Study, allowance: Allowance) -> dict[str, Any]:
+def of_comparison(study: Study, allowance: Allowance | None) -> dict[str, Any]:
     plan, sweep = study.plan, study.plan.cases.sweep
     hosting = None
-    if sweep is not None and sweep.key == SOLAR_KEY and len(sweep.values) > 1:
+    if sweep is not None and allowance is not None:
         scales = [float(value) for value in sweep.values]
         by_law = {}
         for law in plan.laws:

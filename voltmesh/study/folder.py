@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
 
 DOCUMENT, SUMMARY, REPORT = "summary.json", "summary.csv", "report.html"
-_OWN_FILES = (DOCUMENT, SUMMARY, REPORT, *tables.SERIES)
+STORE = "coordinator-store"
+_OWN_FILES = (DOCUMENT, SUMMARY, REPORT, STORE, *tables.SERIES)
 _MEASURES = (
     *("solar_kw", "duration_s", "seconds_out_of_band", "voltage_min_pu", "voltage_max_pu"),
     *("available_wh", "curtailed_wh", "loss_wh", "curtailment_spread_pct", "settling_s"),
@@ -44,6 +45,11 @@ class StudyFolder:
         for name, headings in self._series.items():
             self._append(name, [headings])
 
+    def make_store(self) -> Path:
+        """A folder for what a coordinator keeps, such as a ledger. It stays if it is used."""
+        (self._root / STORE).mkdir()
+        return self._root / STORE
+
     def add(self, outcome: Outcome) -> None:
         self._append(SUMMARY, [self._row(outcome)])
 
@@ -54,6 +60,8 @@ class StudyFolder:
                 with (self._root / name).open("ab") as whole, part.open("rb") as rows:
                     shutil.copyfileobj(rows, whole)
                 part.unlink()
+        with suppress(OSError):
+            (self._root / STORE).rmdir()
         self._write_summary(outcomes)
         self._folder.write(REPORT, report)
         self._write_document(document)
@@ -66,7 +74,9 @@ class StudyFolder:
         if found and not _is_study(root / DOCUMENT):
             raise InputError(f"{found[0]}: is not from a study; give --out another folder")
         for path in found:
-            if path.name != DOCUMENT:
+            if path.is_dir() and path.name == STORE:
+                shutil.rmtree(path)
+            elif path.name != DOCUMENT:
                 path.unlink()
 
     def _row(self, outcome: Outcome) -> list[Any]:

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from simulator.scenario import Scenario
+from protocols.errors import InputError
+from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
 
 SOLAR_KEY = "solar_scale"
@@ -23,9 +24,15 @@ class Allowance:
     curtailed_pct: float
 
     @classmethod
-    def of(cls, scenario: Scenario, seconds: float | None, pct: float | None) -> "Allowance":
-        """A law starts from no control, so a short run gets time to reach the band."""
-        if seconds is None:
+    def of(cls, plan: Plan, seconds: float | None, pct: float | None) -> "Allowance | None":
+        """None unless the plan sweeps the amount of solar."""
+        scenario, sweep = plan.first, plan.cases.sweep
+        if sweep is None or sweep.key != SOLAR_KEY or len(sweep.values) < 2:
+            if seconds is not None or pct is not None:
+                cure = f"add --sweep {SOLAR_KEY}=FROM:TO:STEP"
+                raise InputError(f"the --max options judge hosting capacity; {cure}")
+            return None
+        if seconds is None:  # a law starts from no control, so a short run gets time to act
             start_s = _STEPS_TO_START * scenario.period_s
             start_s = min(start_s, _MOST_OUT_OF_BAND_SHARE * scenario.duration_s)
             seconds = max(_OUT_OF_BAND_SHARE * scenario.duration_s, start_s)

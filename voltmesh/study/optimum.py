@@ -41,7 +41,7 @@ class OptimumBench:
             event for event in scenario.file.events if not isinstance(event, DeviceDown)
         )
         self._stride = steps_between_samples(scenario)
-        self._last: Optimum | None = None
+        self._start: Optimum | None = None
         self._moment: object = None  # all that the last answer rests on
         self._advance()
 
@@ -96,19 +96,21 @@ class OptimumBench:
             return
         self._moment = moment
         units = list(zip(self._envelopes, offers_w, strict=True))
-        best = self._last = least_curtailment(
+        best = least_curtailment(
             plant.flow,
             [0.0 if offer_w is None else envelope.rating_va for envelope, offer_w in units],
             [min(offer_w or 0.0, envelope.p_max_w) for envelope, offer_w in units],
             self.scenario.file.voltage_band_pu,
             watched="buses",
-            start=self._last,
+            start=self._start,
             q_max_var=[envelope.q_max_var for envelope in self._envelopes],
             q_absorb_max_var=[-envelope.q_min_var for envelope in self._envelopes],
             load_p_scale=p_scale,
             load_q_scale=q_scale,
             source_voltage_pu=plant.source_voltage_pu,
         )
+        # From the last answer the search would stop at once, with more Q than is needed by now.
+        self._start = best if best.curtailed_w else None
         setpoints = zip(inverters, offers_w, best.p_w.tolist(), best.q_var.tolist(), strict=False)
         for inverter, offer_w, p_w, q_var in setpoints:
             inverter.command("p_limit", p_w if p_w < (offer_w or 0.0) else None, None)

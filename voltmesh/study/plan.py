@@ -28,6 +28,10 @@ class Cases:
     duration_s: float | None = None
     sweep: Sweep | None = None
 
+    def __post_init__(self) -> None:
+        if self.duration_s and self.sweep and self.sweep.key == "duration_s":
+            raise InputError("--duration: the sweep sets the duration; leave one of them out")
+
     @property
     def values(self) -> Sequence[Value | None]:
         return self.sweep.values if self.sweep else [None]
@@ -64,7 +68,7 @@ class Plan:
     def is_sweep(self) -> bool:
         return self.runs > len(self.laws)
 
-    def jobs(self, folder: Path | None, every_s: float | None) -> Iterator[Job]:
+    def jobs(self, folder: Path | None, store: Path | None, every_s: float | None) -> Iterator[Job]:
         """Each case is loaded when its turn comes. A sweep keeps summaries only."""
         cases = ((value, seed) for value in self.cases.values for seed in self.seeds)
         for case, (value, seed) in enumerate(cases):
@@ -76,6 +80,7 @@ class Plan:
                     scenario=_under(scenario, law),
                     value=value,
                     folder=None if self.is_sweep else folder,
+                    store=store,
                     every_s=every_s,
                     is_brief=self.is_sweep,
                 )

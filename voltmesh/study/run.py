@@ -29,6 +29,7 @@ class Job:
     scenario: Scenario
     value: Value | None = None  # of the swept key
     folder: Path | None = None  # for its time series
+    store: Path | None = None  # for what its coordinator keeps; default: a temporary folder
     every_s: float | None = None
     is_brief: bool = False  # leave what grows with the grid out of its summary
 
@@ -67,7 +68,7 @@ def carry_out(job: Job, pulse: Pulse) -> Outcome | None:
         solar_kw=sum(unit.available_kw or 0.0 for unit in solar),
     )
     try:
-        with OptimumBench(job.scenario) if job.law == OPTIMUM else Bench(job.scenario) as bench:
+        with _bench(job) as bench:
             try:
                 outcome.partial = not _step_through(bench, job, pulse, outcome)
             finally:
@@ -75,6 +76,10 @@ def carry_out(job: Job, pulse: Pulse) -> Outcome | None:
     except VoltmeshError as error:
         outcome.error = error
     return outcome
+
+
+def _bench(job: Job) -> Bench | OptimumBench:
+    return OptimumBench(job.scenario) if job.law == OPTIMUM else Bench(job.scenario, job.store)
 
 
 def _step_through(bench: Bench | OptimumBench, job: Job, pulse: Pulse, outcome: Outcome) -> bool:
