@@ -78,10 +78,10 @@ def test_seeds_count_on_and_the_table_shows_the_worst(command, sunny):
     options = (sunny(network={"loss": 0.6}, noise={"voltage_pu": 0.01}), "--laws", "consensus")
     options += ("--no-optimum", "--seed", 5, "--seeds", 3)
     runs = command("compare", *options, "--json").document["runs"][1::2]
-    lowest = [run["voltage_min_pu"] for run in runs]
-    assert [run["seed"] for run in runs] == [5, 6, 7] and len(set(lowest)) == 3
+    final = [run["final"]["voltage_max_pu"] for run in runs]
+    assert [run["seed"] for run in runs] == [5, 6, 7] and len(set(final)) == 3
     row = next(x for x in command("compare", *options).stdout.splitlines() if "consensus" in x)
-    assert row.split()[2] == f"{min(lowest):.4f}"
+    assert row.split()[4] == f"{max(final):.4f}"
 
 
 @pytest.mark.parametrize(

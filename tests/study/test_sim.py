@@ -20,7 +20,8 @@ def test_recording_changes_no_result(command, sunny, tmp_path):
 
 
 def test_the_tables_add_up_to_the_summary(command, sunny, tmp_path):
-    path = sunny(events=CLOUD, law={"kind": "volt-var", "volt_watt": True}, load_scale=0)
+    law = {"kind": "volt-var", "volt_watt": True}
+    path = sunny(events=CLOUD, law=law, load_scale=0, source_voltage_pu=1.05)
     summary = command("sim", path, "--json", "--out", tmp_path).document
     feeder, inverters, voltages = (
         pandas.read_csv(tmp_path / f"{name}.csv") for name in ("feeder", "inverters", "voltages")
