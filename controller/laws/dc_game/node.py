@@ -20,6 +20,7 @@ _LOAD_CHANGE = 0.01  # of the load: less is noise, and does not reopen a negotia
 _LOAD_FLOOR_PU = 0.001
 _CONFLICT_CYCLES = 10  # neighbours' voltages are a cycle old, so a brief conflict means nothing
 _PATIENCE_ROUNDS = 5000
+_COLLAPSED_PU = 0.7  # the gate allows no setpoint below this
 _COLLAPSE = "the negotiated voltage collapses: the limits cannot supply the load; shed load"
 
 
@@ -94,7 +95,7 @@ class DcGame(Law[DcGameSettings]):
             own_pu, alarms = move.voltage_pu, self._conflict_alarm(move)
         else:
             own_pu = None
-        if own_pu is None or own_pu < VOLTAGE_RANGE_PU[0]:
+        if own_pu is None or own_pu < _COLLAPSED_PU:
             agreement.cancel()
             self._has_collapsed, message = True, measured
         else:
