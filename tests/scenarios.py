@@ -35,6 +35,31 @@ def street(houses=6, *, rating_kva=10, available_kw=7, span_km=0.06, **keys):
     }
 
 
+def metered_street(**keys):
+    """Houses that use more than their inverters make. Where the sun is strong, Q displaces P."""
+    base = street(4, rating_kva=5, span_km=0.15)
+    sites = [(3.0, 4.0, 1.0), (4.0, 6.0, 4.0), (5.0, 6.0, 2.0), (4.95, 7.0, 3.0)]
+    for inverter, (sun_kw, load_kw, load_kvar) in zip(base["inverters"], sites, strict=True):
+        inverter |= {"available_kw": sun_kw, "load_kw": load_kw, "load_kvar": load_kvar}
+        inverter["meter"] = True
+    meters = [{"name": "shop", "bus": "1"}]
+    return {**base, "law": {"kind": "bargaining", "slot_s": 20}, "meters": meters, **keys}
+
+
+def forked_street(**keys):
+    """Six fuelled generators must make 66 kW. The voltage holds back the three on the long line."""
+    places = {"far1": 0.2, "far2": 0.3, "far3": 0.4, "near1": 0.02, "near2": 0.03, "near3": 0.04}
+    base = street(0)
+    base["grid"]["loads"] = [{"bus": "0", "p_kw": 66}]
+    for side in ("far", "near"):
+        for before, bus in zip(("0", f"{side}1", f"{side}2"), "123", strict=True):
+            line = {"r_ohm": places[side + bus], "x_ohm": 0.02}
+            base["grid"]["lines"].append({"from": before, "to": side + bus, **line})
+    inverters = [{"name": bus, "bus": bus, "rating_kva": 20, "energy": "fuel"} for bus in places]
+    meters = [{"name": "substation", "bus": "0", "source": True}]
+    return {**base, "law": "population", "inverters": inverters, "meters": meters, **keys}
+
+
 def built_in(name, **keys):
     """A built-in scenario as plain values, to change and save."""
     return {**yaml.safe_load(load_scenario(name).document.path.read_text()), **keys}

@@ -1,12 +1,27 @@
 """Every law, on a scenario that makes it work."""
 
 from tests.campaign.harness import Case
+from tests.scenarios import forked_street, metered_street
 
 # One converter is at full power and one at its line's limit, and the ramp has work to do.
 DC_UNDER_STRAIN = {
     "events": [{"at_s": 0, "kind": "load", "scale": 3, "buses": ["chargers"]}],
     "node": {"limits": {"voltage_ramp_pct_per_s": 1}},
 }
+
+
+def total_and_voltage_gap(healed, untouched):
+    """The population game fixes the fleet's output, and leaves each generator's to chance."""
+    one, other = (sum(u.p_w for u in b.plant.converters.values()) for b in (healed, untouched))
+    over_pu = healed.plant.state.voltage_max_pu - healed.scenario.file.voltage_band_pu[1]
+    return max(abs(one / other - 1), 100 * over_pu)
+
+
+# Small fleets in place of the built-in ones, which would take most of the campaign's time.
+FORKED = forked_street(
+    voltage_band_pu=[0.95, 1.05],
+    laws={"baseline": {"kind": "population", "method": "sub-gradient"}},
+)
 
 CASES = [
     Case("consensus", "heavy-load", ci_seeds=16),
@@ -18,4 +33,7 @@ CASES = [
     ),
     Case("dc-14", "dc-14-b", changes={"node": {"limits": {"voltage_max_pu": 1.045}}}, ci_seeds=2),
     Case("feedback-opf", "overvoltage", ci_seeds=6),
+    Case("bargaining", "bargaining-250", changes=metered_street()),
+    Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap),
+    Case("sub-gradient", "population-bound", law="baseline", changes=FORKED, ci_seeds=2),
 ]

@@ -1,18 +1,22 @@
 """What the utility keeps: settled slots, and the state of the open one."""
 
-from msgspec import Struct, structs
+from typing import Annotated
+
+from msgspec import Meta, Struct, structs
 
 from controller.laws.bargaining.deal import Delivered, Settlement
 from controller.laws.bargaining.settings import Prices, Protocol, Registers
 
 _BACKWARD_READINGS = 20  # in a row show that the one before them was the wrong one
 
+_Time = Annotated[int, Meta(ge=0, le=250_000_000_000)]  # as far as a date can be written
+
 
 class Slot(Struct, frozen=True):
     """A stretch of the utility's calendar, in Unix seconds, and the terms announced for it."""
 
-    start_s: int
-    end_s: int
+    start_s: _Time
+    end_s: _Time
     protocol: Protocol
     prices: Prices
 

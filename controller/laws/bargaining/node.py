@@ -47,6 +47,12 @@ class Baseline:
     def is_probing(self) -> bool:
         return self._patience > 0
 
+    def watch(self, view: View) -> None:
+        """Call while the law is not steering. With no Q in its way, P shows the sun as it is."""
+        self.seen_w, self._patience, self._last_p_w = view.p_w, 0, None
+        if abs(view.q_var or 0.0) < _AT_CEILING * view.envelope.rating_va:
+            self._plan_probe(view.now_s)
+
     def room_w(self, view: View) -> float:
         """How far P may rise above its reading. It widens for as long as P keeps taking it."""
         rise_w = 0.0 if self._last_p_w is None else max(view.p_w - self._last_p_w, 0.0)
@@ -62,11 +68,14 @@ class Baseline:
             if has_risen or not self.is_probing:
                 self.seen_w = view.p_w
         elif is_pinned and view.in_control and view.now_s >= self._next_probe_s:
-            # At uneven intervals, so that a fleet does not withdraw its Q all at once.
-            self._next_probe_s = view.now_s + self._probe_s * self._random.uniform(0.75, 1.25)
+            self._plan_probe(view.now_s)
             self._patience, self.seen_w = _PROBE_PATIENCE_CYCLES, view.p_w
         elif not is_curtailed:
             self.seen_w = view.p_w
+
+    def _plan_probe(self, now_s: float) -> None:
+        """At uneven intervals, so that a fleet does not withdraw its Q all at once."""
+        self._next_probe_s = now_s + self._probe_s * self._random.uniform(0.75, 1.25)
 
 
 class Bargaining(Law[BargainingSettings]):
@@ -96,6 +105,8 @@ class Bargaining(Law[BargainingSettings]):
         if view.now_s - self._metered_s > _METER_GRACE_CYCLES * self.context.period_s:
             return Proposal(None, reason="no meter gives the site's P and Q demand")
         offer = view.inbox.get(COORDINATOR)
+        if offer is None or self._registers is None:
+            self._baseline.watch(view)
         if offer is None:
             return Proposal(None, self._statement(view, 0.0), "the utility is not heard")
         setpoint, forgone_w = self._bargain(view, offer.body)

@@ -27,6 +27,10 @@ def derive(plan: PopulationPlan, feeder: Feeder) -> Derived:
     if not any(node.is_meter or node.has_meter for node in nodes):
         cure = "add one under meters with source: true, or give the inverters meter: true"
         raise FieldError(f"the demand is taken from meters, and there is none; {cure}")
+    for node in nodes:
+        if plan.method == "game" and 0 < node.envelope.p_max_w < plan.levels_w[1]:
+            message = f"'{node.name}' can make {node.envelope.p_max_w:,.0f} W, less than one agent"
+            raise FieldError(f"{message}; choose lower levels", "levels_w")
     rise = np.clip(1e3 * feeder.sensitivities().r_nodes, 0.0, 1.0)
     sites = tuple(
         Site(

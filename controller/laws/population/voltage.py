@@ -19,6 +19,7 @@ _SHED_EXTRA = 1.2  # at a high voltage a watt moves it less than its nominal sen
 # across a transformer's busbar. It is not held to that bus's share.
 _OTHER_BRANCH = 0.1
 _OTHER_BRANCH_MARGIN = 0.5  # the part of the margin that it may use while that branch makes room
+_ROUNDING_PU = 1e-9
 
 
 def rise_matrix(sites: Sequence[Site]) -> Floats:
@@ -40,9 +41,8 @@ class VoltageCheck:
         self._rows = {site.name: row for row, site in enumerate(sites)}
         self._capacity_w = np.array([1e3 * site.capacity_kw for site in sites])
         self._rise = rise_matrix(sites)
-        self._coupled = self._rise > 0
         strongest = (self._rise * (self._capacity_w > 0)).max(axis=1, keepdims=True)
-        self._near = self._coupled & (self._rise >= _OTHER_BRANCH * strongest)
+        self._branch_rise = np.where(self._rise >= _OTHER_BRANCH * strongest, self._rise, 0.0)
         self._limit_pu = limit_pu
         self._margin_pu = margin_pu
         # Newest first. An output that was not reported is NaN.
@@ -76,11 +76,10 @@ class VoltageCheck:
         exposed_w = np.where(promised_w > 0, np.maximum(output_w, promised_w), output_w)
 
         least_pu, most_pu = self._without_output(voltage_pu, age)
-        share_w = self._shares(least_pu, request_w, np.where(is_playing, 0.0, output_w))
+        share_w = self._shares(least_pu, request_w, output_w, is_playing)
         rise_w = self._rises(most_pu + self._rise @ exposed_w, np.maximum(share_w - exposed_w, 0))
-        granted_w = np.maximum(np.where(is_playing, np.minimum(exposed_w + rise_w, share_w), 0), 0)
         # One that is about to take control may keep what it makes, until it has made a request.
-        granted_w = np.where(is_playing, granted_w, np.maximum(output_w, 0.0))
+        granted_w = np.where(is_playing, np.minimum(exposed_w + rise_w, share_w), output_w).clip(0)
         self._grants_w.appendleft(granted_w)
         grants, shares = granted_w.tolist(), share_w.tolist()
         return (
@@ -104,24 +103,36 @@ class VoltageCheck:
         excess_pu = np.where(is_over, voltage_pu - self._limit_pu + self._margin_pu, 0.0)
         return least_pu + (_SHED_EXTRA - 1) * excess_pu, most_pu
 
-    def _shares(self, base_pu: Floats, request_w: Floats, fixed_w: Floats) -> Floats:
-        """The generators on a full branch all get the same part of their requests."""
-        made_w = np.where(request_w > 0, np.nan_to_num(self._outputs_w[0]), 0.0)
-        near_rise = self._rise * self._near
-        others_pu = self._rise @ fixed_w + (self._rise - near_rise) @ made_w
+    def _shares(
+        self, base_pu: Floats, request_w: Floats, made_w: Floats, is_playing: NDArray[np.bool_]
+    ) -> Floats:
+        """Where the outputs should end up. It does not depend on who asked first."""
+        others_pu = self._rise @ made_w - self._branch_rise @ (made_w * is_playing)
         room_pu = self._limit_pu - self._margin_pu - base_pu - others_pu
-        return request_w * _part_that_fits(room_pu, near_rise @ request_w, self._near)
+        return fill(room_pu, self._branch_rise, request_w)
 
     def _rises(self, voltage_pu: Floats, wanted_w: Floats) -> Floats:
+        """How far they may go towards that now, if every grant under way were used."""
         room_pu = self._limit_pu - self._margin_pu - voltage_pu
-        wanted_w = wanted_w * _part_that_fits(room_pu, self._rise @ wanted_w, self._near)
-        room_pu = room_pu + _OTHER_BRANCH_MARGIN * self._margin_pu
-        return wanted_w * _part_that_fits(room_pu, self._rise @ wanted_w, self._coupled)
+        wanted_w = fill(room_pu, self._branch_rise, wanted_w)
+        return fill(room_pu + _OTHER_BRANCH_MARGIN * self._margin_pu, self._rise, wanted_w)
 
 
-def _part_that_fits(room_pu: Floats, wanted_pu: Floats, affects: NDArray[np.bool_]) -> Floats:
-    """For each generator, by the fullest bus that it affects. An unheard bus has a NaN room."""
-    tight = (wanted_pu > 0) & (room_pu < wanted_pu)
-    part = np.maximum(room_pu[tight], 0.0) / wanted_pu[tight]
-    fits: Floats = np.where(affects[tight], part[:, None], 1.0).min(axis=0, initial=1.0)
-    return fits
+def fill(room_pu: Floats, rise: Floats, wanted_w: Floats) -> Floats:
+    """As much of each wish as fits. An unheard bus has a NaN room, and limits nobody.
+
+    The fullest bus gives all that affect it the same part of their wishes. Then the next does.
+    """
+    fitted_w, is_open = wanted_w.copy(), wanted_w > 0
+    room_pu, wanted_pu = room_pu.copy(), rise @ wanted_w
+    while (tight := np.flatnonzero(wanted_pu > np.maximum(room_pu, 0.0) + _ROUNDING_PU)).size:
+        parts = np.maximum(room_pu[tight], 0.0) / wanted_pu[tight]
+        bus = tight[parts.argmin()]
+        held, part = is_open & (rise[bus] > 0), parts.min()
+        held_pu = rise[:, held] @ wanted_w[held]
+        fitted_w[held] *= part
+        is_open &= ~held
+        room_pu -= part * held_pu
+        wanted_pu -= held_pu
+        wanted_pu[bus] = 0.0
+    return fitted_w
