@@ -1,13 +1,12 @@
 """How much P an inverter could give, judged from its output and its limit alone."""
 
-from controller.laws.feedback_opf.messages import RISE
-
 # Powers are fractions of the rating.
 _ROOM = 0.002  # always asked for, so that Q never fills the circle and hides a rising sun
 _LEAD_CYCLES = 3  # from a report to the full effect of its order
+_LAG_CYCLES = 1.5
 _LOOSE_CYCLES = 3  # under the limit, before that is put down to the sun and not to lag or noise
 _TRUSTED_CYCLES = 300
-_PROBE_GROWTH = 1.5
+_PROBE_GROWTH = 2.0
 _MAX_PROBE = 0.2
 
 
@@ -31,15 +30,17 @@ class SunEstimate:
 
     def update(self, output: float, limit: float) -> float:
         """`limit` is the one that was in force when `output` was read."""
-        if self._last is not None:
-            self._rise += 0.5 * (output - self._last - self._rise)
+        rise = 0.0 if self._last is None else output - self._last
+        self._rise += 0.5 * (rise - self._rise)
         self._last = output
-        is_at_limit = limit - output <= self._held_within
+        lead = min(_LEAD_CYCLES * max(self._rise, 0.0), _MAX_PROBE)
+        # An output that lags behind a rising limit is held by it just the same.
+        is_at_limit = limit - output <= max(self._held_within, _LAG_CYCLES * rise)
         self._loose_cycles = 0 if is_at_limit else self._loose_cycles + 1
         if self._loose_cycles >= _LOOSE_CYCLES:
             self._sun, self._trusted_cycles = output, _TRUSTED_CYCLES
             self._probe, self.is_held = 2 * self._held_within, False
-            return output + _ROOM + min(_LEAD_CYCLES * max(self._rise, 0.0), RISE)
+            return output + _ROOM + lead
         if output > self._sun + _ROOM / 2:
             self._sun, self._trusted_cycles = output, 0
         if self._trusted_cycles:
@@ -47,7 +48,7 @@ class SunEstimate:
             self.is_held = output < self._sun - self._held_within
             return self._sun + _ROOM
         self.is_held = True
-        available = max(self._sun, output + self._probe)
+        available = max(self._sun, output + max(self._probe, lead))
         if is_at_limit:
             self._probe = min(_PROBE_GROWTH * self._probe, _MAX_PROBE)
         return available
