@@ -64,8 +64,9 @@ class Study:
         profit = np.sum([period.expected_profit() for period in periods], axis=0)
         check, listed = _AcCheck(self.market), []
         for period in periods:
-            state = flow.solve(period.forecast, period.outcomes, period.dispatch, 0)
-            check.add(1.0, state)
+            state = flow.as_forecast(period)
+            span_pu = (state.voltage_min_pu, state.voltage_max_pu) if state else (math.nan,) * 2
+            check.add(1.0, *span_pu)
             listed.append(self._period(period, state))
         return {
             "infeasible": None,
@@ -112,8 +113,9 @@ class Study:
                 profits.append(period.forecast.profit(outcomes, dispatch))
                 chances.append(outcomes.probability)
                 breached += outcomes.probability[breach_pu(self.market, dispatch).any(axis=1)].sum()
-                for row, chance in enumerate(outcomes.probability.tolist()):
-                    check.add(chance, flow.solve(period.forecast, outcomes, dispatch, row))
+                spans_pu = flow.voltage_spans(period.forecast, outcomes, dispatch).tolist()
+                for chance, span_pu in zip(outcomes.probability.tolist(), spans_pu, strict=True):
+                    check.add(chance, *span_pu)
             profit, count = np.vstack(profits), max(count, sum(map(len, chances)))
             mean += np.concatenate(chances) @ profit
             if not self._settings.errors and len(profit) > 1:  # given ones are no sample
@@ -144,22 +146,34 @@ class _Flow:
             [market.bus_index.get(load.bus, 0) for load in scenario.grid.loads], dtype=np.intp
         )
 
-    def solve(
-        self, forecast: Forecast, outcomes: Outcomes, dispatch: Dispatch, row: int
-    ) -> FlowResult | None:
+    def as_forecast(self, period: PlannedPeriod) -> FlowResult | None:
         """None if the voltage collapses."""
-        free_kw = forecast.renewable_kw + outcomes.error_kw[row]
-        scale = self._file.load_scale * forecast.load_factor[self._load_buses]
+        p_w, q_var = _injections(period.forecast, period.outcomes, period.dispatch)
         try:
-            return self._flow.solve(
-                1e3 * np.concatenate([dispatch.base_kw + dispatch.redispatch_kw[row], free_kw]),
-                1e3 * np.concatenate([dispatch.q_kvar[row], 0 * free_kw]),
-                load_p_scale=scale,
-                load_q_scale=scale,
-                source_voltage_pu=self._file.source_voltage_pu,
-            )
+            return self._flow.solve(p_w[0], q_var[0], **self._conditions(period.forecast))
         except FlowError:
             return None
+
+    def voltage_spans(self, forecast: Forecast, outcomes: Outcomes, dispatch: Dispatch) -> Floats:
+        injections = _injections(forecast, outcomes, dispatch)
+        return self._flow.voltage_spans(*injections, **self._conditions(forecast))
+
+    def _conditions(self, forecast: Forecast) -> dict[str, Any]:
+        scale = self._file.load_scale * forecast.load_factor[self._load_buses]
+        return {
+            "load_p_scale": scale,
+            "load_q_scale": scale,
+            "source_voltage_pu": self._file.source_voltage_pu,
+        }
+
+
+def _injections(
+    forecast: Forecast, outcomes: Outcomes, dispatch: Dispatch
+) -> tuple[Floats, Floats]:
+    """W and var, outcomes x units, with the dispatchable ones first."""
+    free_kw = forecast.renewable_kw + outcomes.error_kw
+    p_kw = np.hstack([dispatch.base_kw + dispatch.redispatch_kw, free_kw])
+    return 1e3 * p_kw, 1e3 * np.hstack([dispatch.q_kvar, 0 * free_kw])
 
 
 class _AcCheck:
@@ -168,13 +182,13 @@ class _AcCheck:
         self._low_pu, self._high_pu = math.inf, -math.inf
         self._weight = self._outside = self._unsolved = 0.0
 
-    def add(self, weight: float, state: FlowResult | None) -> None:
+    def add(self, weight: float, low_pu: float, high_pu: float) -> None:
+        """The voltages are NaN where the power flow has no solution."""
         self._weight += weight
-        if state is None:
+        if math.isnan(low_pu):
             self._outside += weight
             self._unsolved += weight
             return
-        low_pu, high_pu = state.voltage_min_pu, state.voltage_max_pu
         self._low_pu, self._high_pu = min(self._low_pu, low_pu), max(self._high_pu, high_pu)
         self._outside += weight * (not is_in_band(low_pu, high_pu, self._band_pu))
 

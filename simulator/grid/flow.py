@@ -1,6 +1,7 @@
 """The AC power flow: built once, then solved for one set of injections after another."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -136,6 +137,26 @@ class AcFlow:
         if output is None:
             raise self._failure()
         return self._result(output)
+
+    def voltage_spans(self, p_w: Floats, q_var: Floats, **conditions: Any) -> Floats:
+        """The lowest and highest voltage for each row of injections, or NaN without a solution.
+
+        `conditions` are those of `solve`. The rows go in one batch where they can.
+        """
+        if not self._holding.units and self._power.size and np.isfinite([p_w, q_var]).all():
+            with suppress(FlowError):
+                self.solve(p_w[0], q_var[0], **conditions)
+                power = np.repeat(self._power[:, None, :], len(p_w), axis=1)
+                power[:, :, self._own] = p_w, q_var
+                voltages = self._calculate(self._update(power, {}))[_NODE]["u_pu"]
+                live = voltages[:, self.energised].reshape(len(p_w), -1)
+                return np.stack([live.min(axis=1), live.max(axis=1)], axis=1)
+        spans = np.full((len(p_w), 2), np.nan)
+        for row, injections in enumerate(zip(p_w, q_var, strict=True)):
+            with suppress(FlowError):
+                state = self.solve(*injections, **conditions)
+                spans[row] = state.voltage_min_pu, state.voltage_max_pu
+        return spans
 
     def gradients(self) -> tuple[Floats, Floats]:
         """dV/dP and dV/dQ at the state last solved, in p.u. for each W or var.
