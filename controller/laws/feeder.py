@@ -4,6 +4,7 @@ It holds what a planner knows before anything runs: topology, ratings and foreca
 """
 
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Protocol
 
@@ -75,6 +76,7 @@ class Timetable(Struct, frozen=True):
     table: "Table"
     time_columns: list[int]
     times_s: list[float]  # of each row, from the start of the run
+    first_time: datetime | None = None  # where the rows have dates
 
 
 class Sensitivities(Protocol):
@@ -109,4 +111,5 @@ class Feeder(Struct, frozen=True, kw_only=True):
     # The same, with more after the nodes: phases a, b and c of each three-phase node in turn.
     phase_sensitivities: Callable[[], Sensitivities] | None = None
     seed: int = 0
-    epoch_s: float = 0.0  # the coordinator's calendar time at the scenario's start
+    epoch_s: float = 0.0  # the calendar time at which the settings are derived; 0 in virtual time
+    is_real: bool = False  # a simulated plant has no date: its day begins when it is started

@@ -19,12 +19,12 @@ from simulator.scenario.load import Scenario
 from simulator.scenario.timetable import read_timetable
 
 
-def derive_settings(scenario: Scenario, epoch_s: float = 0.0) -> Derived:
+def derive_settings(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = False) -> Derived:
     choice = scenario.law
     with placing_law_errors(scenario):
         if scenario.is_dc:
             dc.check_law(choice.kind)
-        return choice.law.derive(choice.settings, describe_feeder(scenario, epoch_s))
+        return choice.law.derive(choice.settings, describe_feeder(scenario, epoch_s, is_real))
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def placing_law_errors(scenario: Scenario) -> Iterator[None]:
         raise scenario.document.error(at, message) from None
 
 
-def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
+def describe_feeder(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = False) -> Feeder:
     """The forecast is the scenario at its start, before profiles and events."""
     file, grid = scenario.file, scenario.grid
     nodes = [
@@ -95,6 +95,7 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0) -> Feeder:
         read_timetable=partial(read_timetable, scenario),
         seed=file.seed,
         epoch_s=epoch_s,
+        is_real=is_real,
     )
 
 

@@ -36,7 +36,8 @@ def plan_fleet(
     scenario: Scenario, mqtt_url: str, plant_at: tuple[str, int] | None, epoch_s: float = 0.0
 ) -> Fleet:
     """`plant_at` is where `voltmesh plant` listens. Without it, nodes steer their real devices."""
-    derived, plant = derive_settings(scenario, epoch_s), scenario.build_plant()
+    derived = derive_settings(scenario, epoch_s, is_real=plant_at is None)
+    plant = scenario.build_plant()
     kind, file = scenario.law.kind, scenario.file
     common = {
         "period_s": file.period_s,

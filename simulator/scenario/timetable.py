@@ -22,7 +22,8 @@ def read_timetable(scenario: Scenario, named: TimetableFile) -> Timetable:
     )
     table, axis = read_timed_table(path, spec)
     start_s = _run_start_s(scenario, axis)
-    return Timetable(table, axis.columns, [time_s - start_s for time_s in axis.times_s])
+    times_s = [time_s - start_s for time_s in axis.times_s]
+    return Timetable(table, axis.columns, times_s, axis.first_time)
 
 
 def _run_start_s(scenario: Scenario, axis: TimeAxis) -> float:

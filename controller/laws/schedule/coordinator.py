@@ -8,6 +8,8 @@ from controller.laws.schedule.messages import Leg, Order
 from controller.laws.schedule.start import StartStore
 from controller.laws.schedule.system import CoordinatorSettings
 
+_CLOCK_STEP_S = 1.0  # the calendar gains on the monotonic clock by more only when it is set
+
 
 class ScheduleCoordinator(CoordinatorLaw[CoordinatorSettings]):
     Settings = CoordinatorSettings
@@ -21,6 +23,7 @@ class ScheduleCoordinator(CoordinatorLaw[CoordinatorSettings]):
         self._nodes = dict.fromkeys([*(u.name for u in settings.system.units), *settings.meters])
         given_s = settings.start_time_s
         self._start_time_s: float | None = context.recalled if given_s is None else given_s
+        self._lead_s: float | None = None  # of the calendar by which this run noted the start
 
     @classmethod
     def open_store(cls, settings: CoordinatorSettings, folder: Path) -> Store | None:
@@ -29,10 +32,15 @@ class ScheduleCoordinator(CoordinatorLaw[CoordinatorSettings]):
     def step(self, view: CoordinatorView) -> Orders:
         system, records = self.settings.system, []
         outputs = {name: heard.body for name, heard in view.inbox.items() if name in self._nodes}
+        lead_s = view.time_s - view.now_s
         if self._start_time_s is None:
             if not outputs:
                 return Orders(report={"state": "waiting for a node"})
-            self._start_time_s = view.time_s + self.settings.delay_s
+            self._start_time_s, self._lead_s = view.time_s + self.settings.delay_s, lead_s
+            records.append(self._start_time_s)
+        elif self._lead_s is not None and abs(lead_s - self._lead_s) > _CLOCK_STEP_S:
+            # A Pi learns the date some time after it boots. The plan has not aged by that.
+            self._start_time_s, self._lead_s = self._start_time_s + lead_s - self._lead_s, lead_s
             records.append(self._start_time_s)
         elapsed_s = view.time_s - self._start_time_s
         index, into_s = divmod(elapsed_s, system.plan_period_s)

@@ -22,8 +22,7 @@ def derive(settings: SchedulePlan, feeder: Feeder) -> Derived:
     meters = {n.name: n.bus for n in feeder.nodes if n.is_meter and n.bus in market.bus_index}
     coordinator = CoordinatorSettings(
         issued_s=feeder.epoch_s,
-        # Virtual time has no date.
-        start_time_s=settings.start_time_s() if feeder.epoch_s else None,
+        start_time_s=description.start_time_s,
         delay_s=description.delay_s,
         centralised=settings.plan == "centralised",
         meters=meters,

@@ -27,6 +27,7 @@ _MOST_DECISIONS = 200_000  # units and owners x periods x outcomes
 class Description:
     system: System
     delay_s: float  # from the start of the run to that of the first period
+    start_time_s: float | None  # of the first period, where it is bound to the calendar
     notes: list[str]  # for the user: what was assumed
 
 
@@ -59,7 +60,19 @@ def describe(settings: SchedulePlan, feeder: Feeder) -> Description:
         units=tuple(units),
         periods=periods,
     )
-    return Description(system, table.delay_s if table else 0.0, _notes(renewables, table))
+    start_time_s = _start_time_s(settings, table) if feeder.is_real else None
+    delay_s = table.delay_s if table else 0.0
+    return Description(system, delay_s, start_time_s, _notes(renewables, table))
+
+
+def _start_time_s(settings: SchedulePlan, table: ForecastTable | None) -> float | None:
+    """Tomorrow's plan must not begin today because its coordinator was started early."""
+    if settings.starts_at is not None or table is None or table.first_time is None:
+        return settings.start_time_s()
+    if table.first_time.tzinfo is None:
+        cure = "write forecast: {file: ..., time_zone: Europe/Berlin}, or set starts_at"
+        raise FieldError(f"real devices need to know its dates' time zone; {cure}", "forecast")
+    return table.first_time.timestamp() + table.rows[0] * table.period_s
 
 
 def _owner(node: FeederNode, owner_of_bus: dict[str, str], owners: tuple[str, ...]) -> str:

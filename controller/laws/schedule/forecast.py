@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 
 from controller.laws.feeder import Timetable
@@ -30,6 +31,7 @@ class ForecastTable:
     rows: range  # without those that are over before the run starts
     period_s: float
     delay_s: float  # from the start of the run to that of the first of `rows`
+    first_time: datetime | None  # of row 0, where the rows have dates
 
     def value(self, row: int, subject: Subject, low: float, high: float) -> float | None:
         """None if there is no such column."""
@@ -73,7 +75,8 @@ def read_forecast(
         message = f"past the limit of {MAX_PERIODS} periods; plan a part at a time"
         raise table.error(first + MAX_PERIODS, None, message)
     columns = _columns(timetable, _headings(owners, renewables))
-    return ForecastTable(table, columns, range(first, len(times_s)), period_s, times_s[first])
+    rows = range(first, len(times_s))
+    return ForecastTable(table, columns, rows, period_s, times_s[first], timetable.first_time)
 
 
 def _headings(

@@ -61,7 +61,7 @@ class SchedulePlan(Costs, frozen=True, kw_only=True):
     surplus_per_kwh: Price | None = None  # default: its price to sell
     forecast: str | TimetableFile | None = None
     plan_period_s: PeriodLength | None = None  # default: the forecast's step, else an hour
-    starts_at: str | None = None  # default: when the coordinator first hears a node
+    starts_at: str | None = None  # default: the forecast's date, else when a node is first heard
     plan: PlanKind = "stochastic"  # the one that runs live
     method: Literal["lp", "milp"] = "lp"
     voltage_margin_pu: Margin = 0.01
