@@ -1,34 +1,6 @@
-import json
-import sys
-from typing import NamedTuple
-
 import pytest
 
 from tests.scenarios import saved, street
-from voltmesh import cli
-
-
-class Ended(NamedTuple):
-    status: int
-    stdout: str
-    stderr: str
-
-    @property
-    def document(self):
-        return json.loads(self.stdout)
-
-
-@pytest.fixture
-def command(capsys, monkeypatch):
-    """The command line in this process, which saves each test the imports."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["voltmesh", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            cli.main()
-        return Ended(ended.value.code or 0, *capsys.readouterr())
-
-    return run
 
 
 @pytest.fixture
