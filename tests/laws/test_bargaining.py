@@ -146,8 +146,11 @@ def test_the_250_nodes_find_the_closed_form_from_their_own_readings(law, reading
     assert report["reactive_reduction_pct"] == pytest.approx(expected[0], abs=0.4)
     assert report["voltage_deviation_pct"] == pytest.approx(expected[1], abs=0.02)
     assert report["surplus_ct_per_h"] == pytest.approx(expected[2], rel=0.02)
-    assert len(report["payments_ct"]) == 125 and min(report["payoffs_ct"].values()) >= 0
-    assert report["utility_payoff_ct"] == pytest.approx(report["users_payoff_ct"])
+    assert len(report["payments_ct"]) == 125 and min(report["payments_ct"].values()) >= 0
+    losses_ct = sum(min(payoff_ct, 0) for payoff_ct in report["payoffs_ct"].values())
+    assert (losses_ct < 0) == (law == "published")
+    halves_ct = report["users_payoff_ct"] - losses_ct
+    assert report["utility_payoff_ct"] == pytest.approx(halves_ct, abs=1e-5)
     assert report["users_payoff_ct"] == pytest.approx(expected[2] / 2 * 30 / 3600, rel=0.15)
 
 
@@ -216,7 +219,7 @@ def test_a_node_whose_meter_fails_rides_out_three_readings_and_then_falls_back()
         (metered_street(law={"kind": "bargaining", "slot_s": 7}), "law.slot_s: must divide a day"),
         (
             metered_street(law={"kind": "bargaining", "energy_ct_per_kwh": [1] * 23}),
-            "law.energy_ct_per_kwh: a price would end within a slot",
+            "law.energy_ct_per_kwh: with 23, a price would end within a slot",
         ),
         (metered_street(law={"kind": "bargaining", "energy_ct_per_kwh": -1}), "energy_ct_per_kwh"),
     ],

@@ -1,5 +1,6 @@
 """The books of the bargaining law: every delivery is paid once, whatever dies and whenever."""
 
+import codecs
 import csv
 import math
 import shutil
@@ -89,6 +90,17 @@ def test_totals_cover_the_period_that_is_asked_for(path, period, payment_ct):
         assert {row["node"]: row["payment_ct"] for row in csv.DictReader(stream)}[
             "pv1"
         ] == payment_ct
+
+
+@pytest.mark.parametrize("totals", [False, True])
+def test_a_name_is_exported_as_it_is_and_marked_as_text_for_a_spreadsheet(path, totals):
+    sql(path, "UPDATE settlements SET node = '007' WHERE node = 'pv1'")
+    out = path.with_name("march.csv")
+    for spreadsheet, names in ((False, {"007", "süd-2"}), (True, {"'007", "'süd-2"})):
+        export(path, out, totals=totals, spreadsheet=spreadsheet)
+        assert out.read_bytes().startswith(codecs.BOM_UTF8) == spreadsheet
+        rows = csv.DictReader(out.read_text(encoding="utf-8-sig").splitlines())
+        assert {row["node"] for row in rows} == names
 
 
 def test_an_edited_name_does_not_become_a_formula(path, capsys):

@@ -5,10 +5,10 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager, nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 from msgspec import structs
@@ -32,6 +32,9 @@ def command(
         str | None, typer.Option("--to", help="Slots that start before this time.")
     ] = None,
     totals: Annotated[bool, typer.Option("--totals", help="One row for each user.")] = False,
+    spreadsheet: Annotated[
+        bool, typer.Option("--spreadsheet", help="Mark the encoding, and mark names as text.")
+    ] = False,
 ) -> None:
     """Export the bargaining law's settlements as CSV. The coordinator may be running."""
     from_s = -math.inf if since is None else _unix_s(since, "--from")
@@ -43,12 +46,11 @@ def command(
             raise InputError(
                 f"--out: {out} could overwrite a ledger; give a new name ending in .csv"
             )
-        rows = (_totals if totals else _settlements)(ledger.slots(from_s, to_s))
-        cells = (map(_cell, row) for row in rows)
-        if out is None:
-            csv.writer(sys.stdout, lineterminator="\n").writerows(cells)
-        else:
-            _write_whole(out, cells)
+        slots = ledger.slots(from_s, to_s)
+        rows = (_totals if totals else _settlements)(slots, "'" if spreadsheet else "")
+        with nullcontext(sys.stdout) if out is None else _written_whole(out) as stream:
+            stream.write("\N{BYTE ORDER MARK}" if spreadsheet else "")
+            csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
 
 
 def _unix_s(text: str, option: str) -> float:
@@ -60,16 +62,17 @@ def _unix_s(text: str, option: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _settlements(slots: Iterable[SettledSlot]) -> Iterator[Iterable[Any]]:
+def _settlements(slots: Iterable[SettledSlot], name_mark: str) -> Iterator[Iterable[Any]]:
     yield "slot_start", "slot_end", "node", *_AMOUNTS, "protocol", *Prices.__struct_fields__
     for settled in slots:
         slot = settled.slot
         span = [f"{datetime.fromtimestamp(s, UTC):%FT%TZ}" for s in (slot.start_s, slot.end_s)]
+        terms = (slot.protocol, *structs.astuple(slot.prices))
         for paid in settled.settlements:
-            yield *span, *structs.astuple(paid), slot.protocol, *structs.astuple(slot.prices)
+            yield *span, name_mark + paid.node, *structs.astuple(paid)[1:], *terms
 
 
-def _totals(slots: Iterable[SettledSlot]) -> Iterator[Iterable[Any]]:
+def _totals(slots: Iterable[SettledSlot], name_mark: str) -> Iterator[Iterable[Any]]:
     sums: defaultdict[str, list[float]] = defaultdict(lambda: [0] * (1 + len(_AMOUNTS)))
     for settled in slots:
         for paid in settled.settlements:
@@ -77,7 +80,7 @@ def _totals(slots: Iterable[SettledSlot]) -> Iterator[Iterable[Any]]:
             sums[paid.node] = [a + b for a, b in zip(sums[paid.node], amounts, strict=True)]
     yield "node", "slots", *_AMOUNTS
     for node in sorted(sums):
-        yield node, *sums[node]
+        yield name_mark + node, *sums[node]
 
 
 def _cell(value: Any) -> Any:
@@ -88,14 +91,15 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def _write_whole(out: Path, rows: Iterable[Iterable[Any]]) -> None:
+@contextmanager
+def _written_whole(out: Path) -> Iterator[TextIO]:
     """Half an export must never pass for a bill."""
     if not out.parent.is_dir():
         raise InputError(f"--out: there is no folder {out.parent}; create it first")
     partial = out.with_name(f".{out.name}.partial")
     try:
         with partial.open("w", newline="", encoding="utf-8") as stream:
-            csv.writer(stream).writerows(rows)
+            yield stream
         partial.replace(out)
     finally:
         partial.unlink(missing_ok=True)

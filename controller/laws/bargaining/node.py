@@ -137,8 +137,10 @@ class Bargaining(Law[BargainingSettings]):
         ceiling_w = p_w if p_w < hoped_w else min(cap_w, headroom(rating_va, q_var))
         is_pinned = ceiling_w < cap_w and view.p_w > ceiling_w - _AT_CEILING * rating_va
         baseline.update(view, is_pinned, is_curtailed=is_pinned and p_w < hoped_w)
-        beside_q_w = headroom(rating_va, self._paid_var(view))
-        forgone_w = min(baseline.seen_w, cap_w) - max(view.p_w, beside_q_w)
+        room_w = headroom(rating_va, self._paid_var(view))
+        if self.settings.formula == "published":  # it gives up more P than its Q needs
+            room_w = min(room_w, ceiling_w)
+        forgone_w = min(baseline.seen_w, cap_w) - max(view.p_w, room_w)
         return Setpoint(ceiling_w, None, q_var), max(forgone_w, 0.0)
 
     def _paid_var(self, view: View) -> float:
