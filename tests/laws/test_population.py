@@ -153,7 +153,7 @@ def test_from_cold_it_meets_the_demand_in_time_and_under_the_limit(
 def test_a_step_of_the_demand_is_followed(scale, most):
     with Bench(load_scenario("population-75", lag_s=0)) as bench:
         bench.run(40).apply(LoadStep(at_s=0, scale=scale))
-        assert broadcasts_to(scale * 112_500, trace(bench, 30)[0]) - 1 <= most
+        assert broadcasts_to(scale * 112_500, trace(bench, 30)[0]) <= most
 
 
 def test_without_the_voltage_check_the_bound_feeder_goes_over_its_limit():

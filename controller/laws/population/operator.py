@@ -42,7 +42,7 @@ class Operator(CoordinatorLaw[OperatorSettings]):
         self._first_tick: int | None = None
         self._broadcasts = 0
         self._heard_since: dict[str, int] = {}  # the number of broadcasts before that
-        self._off_demand_at = 0  # the last broadcast that was sent while the output was off
+        self._needed_broadcasts = 0  # for the output to meet the demand, and stay there
         self._on_demand_at = 0
 
     def step(self, view: CoordinatorView) -> Orders:
@@ -130,14 +130,14 @@ class Operator(CoordinatorLaw[OperatorSettings]):
         is_on_demand = abs(output_w - max(demand_w, 0.0)) <= slack_w
         if is_on_demand:
             self._on_demand_at = self._broadcasts
-        else:
-            self._off_demand_at = self._broadcasts
+        else:  # a node reads before it acts, so the next readings will show all but the newest
+            self._needed_broadcasts = self._broadcasts - 1
         return {
             "demand_w": demand_w,
             "output_w": output_w,
             "mismatch_pct": 100 * (output_w / demand_w - 1) if demand_w >= 1 else None,
             "broadcasts": self._broadcasts,
-            "broadcasts_to_1_pct": self._off_demand_at if is_on_demand else None,
+            "broadcasts_to_1_pct": self._needed_broadcasts if is_on_demand else None,
             "generators": len(players),
             "generators_held_back": sum(player.is_bound for player in players.values()),
             "agents": sum(sum(player.bid.agents) for player in players.values()),
