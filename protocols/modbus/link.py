@@ -12,6 +12,7 @@ import os
 import socket
 import time
 from collections import defaultdict
+from contextlib import suppress
 
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
@@ -19,6 +20,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 from protocols.device import DeviceError
 from protocols.errors import InputError
 from protocols.modbus.arrears import Arrears
+from protocols.modbus.lookup import Lookup
 from protocols.modbus.url import Endpoint, parse_url
 
 # It reports each stray frame as an error; the driver reports what that comes to, once.
@@ -154,6 +156,7 @@ class Link:
         self.idle_since = 0.0
         self.arrears: defaultdict[int, Arrears] = defaultdict(Arrears)  # by unit; RTU only
         self._connection = _Connection(endpoint)
+        self._lookup = Lookup(endpoint.host)
         # RTU frames are told apart by a silence of 3.5 characters.
         self.frame_gap_s = max(38.5 / endpoint.baud, 0.00175) if endpoint.scheme == "rtu" else 0.0
 
@@ -172,19 +175,32 @@ class Link:
         connection = _Connection(where)
         try:
             async with asyncio.timeout(timeout_s):
-                connection.transport = await _open_transport(where, connection)
+                connection.transport = await self._open_transport(connection)
         except TimeoutError:
+            if self._lookup.is_overdue:
+                cure = "check the name server, or give the address"
+                raise DeviceError(f"no answer for the name {where.host}: {cure}") from None
             raise DeviceError(f"{where} {_OPEN_CURES[errno.EHOSTUNREACH]}") from None
         except socket.gaierror:
             raise DeviceError(f"the name {where.host} is not known: check its spelling") from None
         except OSError as error:
-            # A name with several addresses fails with one error for all, which has no number.
-            number = error.errno or (errno.ECONNREFUSED if where.port else errno.ENOTTY)
+            number = error.errno or errno.ENOTTY  # pyserial gives none for what is no serial port
             cure = _OPEN_CURES.get(number) or f"cannot be opened: {os.strerror(number)}"
             raise DeviceError(f"{where} {cure}") from None
         connection.opened_at = connection.heard_at = time.monotonic()
         self._connection = connection
         self.epoch += 1
+
+    async def _open_transport(self, protocol: asyncio.Protocol) -> asyncio.Transport:
+        where = self.endpoint
+        if where.scheme == "rtu":
+            return await open_serial(where, protocol)
+        connect = asyncio.get_running_loop().create_connection
+        *others, last = await self._lookup.addresses()
+        for address in others:
+            with suppress(OSError):
+                return (await connect(lambda: protocol, address, where.port))[0]
+        return (await connect(lambda: protocol, last, where.port))[0]
 
     async def exchange(self, request: ModbusPDU, timeout_s: float, wary: bool = False) -> bytes:
         """The reply from its function code on. It may be an exception response.
@@ -231,14 +247,6 @@ async def open_serial(where: Endpoint, protocol: asyncio.Protocol) -> asyncio.Tr
     except (ValueError, termios.error) as error:  # the port does not take these settings
         raise OSError(errno.EINVAL, str(error)) from None
     await asyncio.sleep(0)  # the transport starts to read on the loop's next turn
-    return transport
-
-
-async def _open_transport(where: Endpoint, protocol: asyncio.Protocol) -> asyncio.Transport:
-    if where.scheme == "rtu":
-        return await open_serial(where, protocol)
-    loop = asyncio.get_running_loop()
-    transport, _ = await loop.create_connection(lambda: protocol, where.host, where.port)
     return transport
 
 
