@@ -1,5 +1,6 @@
 """Seven hosts: a plant, two bridged brokers, and two daemons on each broker."""
 
+import re
 import time
 
 import pytest
@@ -53,10 +54,11 @@ def test_a_fleet_converges_across_a_bridge_through_a_partition_and_its_healing(l
 
     # Each half goes on by itself, and agrees on what is best for the houses that it hears.
     lan.part("main", "shed")
+    parted_s, attempts = time.time(), site.shed_broker.log.count("Connecting bridge")
     wait_for(lambda: halves_differ_var() > 5 * NEAR_VAR)
     main.client.publish("voltmesh/street/pv4/command", command("pause", id="lost"))
     wait_for(lambda: site.main_broker.has_logged("exceeded timeout"))
-    wait_for(lambda: site.shed_broker.log.count("Connecting bridge") > 2)
+    wait_for(lambda: site.shed_broker.log.count("Connecting bridge") > attempts)
     assert main.last("pv1/telemetry")["mode"] == shed.last("pv4/telemetry")["mode"] == "active"
     with lan.on("pv4"):  # the main broker now retains the `info` of a daemon that is gone
         site.nodes["pv4"].stop()
@@ -64,10 +66,12 @@ def test_a_fleet_converges_across_a_bridge_through_a_partition_and_its_healing(l
     wait_for(lambda: site.nodes["pv4"].has_logged("connected to"))
 
     main.seen.clear()
-    healed_s = time.time()
     lan.part("main", "shed", parted=False)
     converges(main, q_var)
-    assert min(sent["time"] for sent in main.seen["pv3/telemetry"]) > healed_s - 0.1
+    # Mosquitto holds what arrives during an attempt to connect, and delivers it if that succeeds.
+    attempt_s = int(re.findall(r"(\d+): Connecting bridge", site.shed_broker.log)[-1])
+    oldest_s = min(sent["time"] for sent in main.seen["pv3/telemetry"])
+    assert oldest_s > attempt_s - 2 > parted_s
     assert main.last("pv4/info")["boot"] == shed.last("pv4/info")["boot"]
     assert main.last("pv4/status") == "online"
     for daemon in site.nodes.values():

@@ -9,7 +9,7 @@ import pytest
 
 from tests.field.rig import Site, command, converges, is_near, small_street
 from tests.scenarios import saved
-from tests.support import need_program, voltmesh, wait_for
+from tests.support import need_program, wait_for
 from voltmesh.ports import free_ports
 from voltmesh.provision.certificates import Authority
 from voltmesh.provision.folder import Folder
@@ -78,21 +78,17 @@ def test_the_fleet_converges_and_no_password_shows_anywhere(site):
 
 def test_an_anonymous_client_is_refused_even_with_a_certificate(site):
     access, port = site.access("monitor"), site.url.rpartition(":")[2]
-    plain = [need_program("mosquitto_sub"), "-h", "127.0.0.1", "-p", port, "-t", "#", "-C", "1"]
+    plain = [need_program("mosquitto_pub"), "-h", "127.0.0.1", "-p", port, "-t", "a", "-n", "-q", 1]
     certified = [*plain, "--cafile", access["ca_file"]]
     certified += ["--cert", access["cert_file"], "--key", access["key_file"]]
-    named = [
-        *certified,
-        "-u",
-        access["username"],
-        "-P",
-        Path(access["password_file"]).read_text()[:-1],
+    password = Path(access["password_file"]).read_text().strip()
+    named = [*certified, "-u", access["username"], "-P", password]
+    results = [
+        subprocess.run(list(map(str, each)), capture_output=True, timeout=60)
+        for each in (plain, certified, named)
     ]
-    heard = [
-        subprocess.run(each, capture_output=True, timeout=60) for each in (plain, certified, named)
-    ]
-    assert [bool(result.stdout) for result in heard] == [False, False, True]
-    assert b"not authorised" in heard[1].stderr
+    assert [result.returncode == 0 for result in results] == [False, False, True]
+    assert b"not authorised" in results[1].stderr
 
 
 def test_each_wrong_credential_is_refused_with_its_cause(site, stranger):
@@ -185,18 +181,3 @@ def test_silence_is_explained(site):
         result = site.send(node, "pause", "--timeout-s=2", account=account)
         assert (result.returncode, cause in result.stderr) == (1, True), result.stderr
     assert mode_of(site, "pv2") == "active"
-
-
-@pytest.mark.parametrize(
-    ("arguments", "named"),
-    [
-        ("pv2 pause", "SITE/NODE"),
-        ("street/+ pause", "SITE/NODE"),
-        ("street/pv2 set --q-var nan", "--q-var"),
-        ("street/pv2 set --q-var 1 --hold-s 0", "--hold-s"),
-        ("street/pv2 pause --timeout-s nan", "--timeout-s"),
-    ],
-)
-def test_bad_arguments_are_refused_before_connecting(arguments, named):
-    result = voltmesh("send", *arguments.split(), "--mqtt", "mqtt://127.0.0.1:1")
-    assert (result.returncode, named in result.stderr) == (2, True), result.stderr

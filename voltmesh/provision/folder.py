@@ -21,7 +21,8 @@ class Folder:
 
     def write(self, name: str, content: str | bytes, *, secret: bool = False) -> None:
         path = self.root / name
-        path.parent.mkdir(parents=True, exist_ok=True)
+        for folder in (self.root, path.parent):  # whoever may write there can swap a secret
+            folder.mkdir(0o755, parents=True, exist_ok=True)
         draft = path.with_name(f".{path.name}.new")
         draft.unlink(missing_ok=True)
         # The mode is set as the file is made, so that a secret is never readable for a moment.
