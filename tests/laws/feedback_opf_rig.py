@@ -9,6 +9,8 @@ import numpy as np
 import yaml
 
 from simulator.optimum import least_curtailment
+from simulator.plant.events import NodeDown
+from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
 from tests.scenarios import bench_of, built_in, scenario_of
 
 LAW = {"kind": "feedback-opf"}
@@ -44,7 +46,12 @@ def placement(seed, count=None):
         rating_kva = round(mean_kva * draw.uniform(0.5, 1.5), 1)
         available_kw = rating_kva * draw.uniform(0.75, 1.0)
         inverters.append(
-            {"name": f"pv{number}", "bus": bus, "rating_kva": rating_kva, "available_kw": available_kw}
+            {
+                "name": f"pv{number}",
+                "bus": bus,
+                "rating_kva": rating_kva,
+                "available_kw": available_kw,
+            }
         )
     return overvoltage(
         inverters=inverters,
@@ -86,17 +93,29 @@ def village(seed, single_phase=False):
 
 def misinformed(keys, seed):
     """A bench whose coordinator has every R and X of the lines wrong by up to 30%."""
-    from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
-
     draw, believed = Random(f"impedance/{seed}"), deepcopy(keys)
     for line in believed["grid"]["lines"]:
         for key, extreme in (("r_ohm", seed % 2), ("x_ohm", seed // 2)):
             # The first four seeds take the corners, where errors do not average out.
             line[key] *= 0.7 + 0.6 * extreme if seed < 4 else draw.uniform(0.7, 1.3)
-    scenario, bench = scenario_of(believed), bench_of(keys)
+    return restart_coordinator(bench_of(keys), believed)
+
+
+def restart_coordinator(bench, keys):
+    """On the file that another scenario gives."""
+    scenario, outage = scenario_of(keys), NodeDown(at_s=0, node="coordinator")
+    bench.apply(outage)
     bench.coordinator.config = check_fleet(scenario, plan_fleet_on_paper(scenario))[1]
-    bench.coordinator._start()
+    bench.apply(outage, begins=False)
     return bench
+
+
+def alarms(bench):
+    return bench.coordinator.core.standing.alarms
+
+
+def report(bench):
+    return bench.coordinator.dispatch.telemetry.report
 
 
 def watched_pu(bench):
@@ -139,3 +158,9 @@ def above_optimum_pct(bench, lost_w):
     """Of the available power."""
     available_w = sum(unit.available_w for unit in bench.plant.converters.values())
     return 100 * (lost_w - optimum(bench).curtailed_w) / available_w
+
+
+def assert_at_the_optimum(bench):
+    assert max(watched_pu(bench)) < 1.0505
+    assert min(watched_pu(bench)) > 0.9495
+    assert abs(above_optimum_pct(bench, curtailed_w(bench))) < 0.5

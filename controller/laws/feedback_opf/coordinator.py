@@ -13,7 +13,7 @@ from controller.laws.feedback_opf.settings import CoordinatorSettings
 if TYPE_CHECKING:
     from controller.laws.feedback_opf.planner import Plan
 
-_OVERSIZE = 2.0  # times the planned rating: past it, a report is not believed
+_UNDERSIZE, _OVERSIZE = 0.05, 2.0  # times the planned rating: past them, a report is not believed
 _TOLERATED_PU = 0.0005
 _TOLERATED_EXPORT = 0.002  # of the fleet's rating
 _ALARM_AFTER_CYCLES = 15  # longer than nodes take to return from fallback
@@ -61,6 +61,8 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
         rating_va, offer = self._ratings_va.get(name), report.offer
         if not rating_va:
             return rating_va is not None and offer is None
+        if offer and offer.rating_va < _UNDERSIZE * rating_va:
+            return False
         sizes = (report.p_w, report.q_var, offer.rating_va if offer else 0.0)
         return max(map(abs, sizes)) <= _OVERSIZE * rating_va
 
@@ -71,7 +73,8 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
         if plan.violation_pu > _TOLERATED_PU:
             troubles["band-unreachable"] = (
                 f"the inverters that follow cannot hold the band: {plan.worst_node} stays "
-                f"{plan.violation_pu:.4f} p.u. outside it; check the source's voltage and the taps"
+                f"{plan.violation_pu:.4f} p.u. outside it; "
+                "check its reading, the source's voltage and the taps"
             )
         if plan.excess_export_w > _TOLERATED_EXPORT * self._fleet_va:
             troubles["export-unreachable"] = (
@@ -85,7 +88,7 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
         if strangers:
             troubles["unplanned-node"] = (
                 f"no orders for {', '.join(strangers[:_NAMES_SHOWN])}: not in the coordinator's "
-                "file, or far larger than it says; mend the scenario and provision again"
+                "file, or far from the size it says; mend the scenario and provision again"
             )
         return troubles
 

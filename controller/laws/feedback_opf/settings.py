@@ -53,7 +53,7 @@ class CoordinatorSettings(Policy, frozen=True, kw_only=True):
     """`voltmesh provision` derives these from the feeder."""
 
     unwatched_buses: Annotated[int, Meta(ge=0)] = 0  # only for the report
-    nodes: tuple[PlannedNode, ...]
+    nodes: Annotated[tuple[PlannedNode, ...], Meta(min_length=1)]
 
     def __post_init__(self) -> None:
         inverters = sum(node.rating_kva is not None for node in self.nodes)

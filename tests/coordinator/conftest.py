@@ -1,0 +1,3 @@
+from tests.field.conftest import processes
+
+__all__ = ["processes"]
