@@ -3,8 +3,9 @@
 Powers are in kW and kvar. `units` are the dispatchable ones, and `renewables` the others.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from math import hypot
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.typing import NDArray
 from controller.laws.schedule.system import System, Unit
 
 Floats = NDArray[np.float64]
+
+_SWITCH = 1e-15  # p.u. for each kW: the least impedance of a branch
 
 
 def gather(items: Iterable[Any], attribute: str) -> Floats:
@@ -61,6 +64,9 @@ class Market:
         # Each is things x buses: p.u. for a kW or kvar injected.
         self.r_units, self.x_units = self._rises(self.units)
         self.r_renewables, self.x_renewables = self._rises(self.renewables)
+        # No unit moves a voltage outside its zone, so one zone's trouble must not excuse another.
+        self.zone_of_bus = zones = self._zones()
+        self.zones = [np.flatnonzero(zones == zone) for zone in range(zones.max() + 1)]
         self.periods = [Forecast(self, index) for index in range(len(system.periods))]
 
     def idle_voltage_pu(self, load_factor: Floats) -> Floats:
@@ -70,20 +76,40 @@ class Market:
         q_kvar = load_factor * gather(buses, "load_kvar") + gather(buses, "fixed_kvar")
         return self._sweep(p_kw, q_kvar, source=1.0)
 
-    def nearest(self, places: list[int]) -> list[int | None]:
-        """For each bus, which of the buses at `places` has the least impedance to it."""
-        best: list[tuple[float, int | None]] = [(np.inf, None)] * len(self.system.buses)
-        for which, place in enumerate(places):
-            best[place] = (0.0, which)
+    def interpolate(self, known: Mapping[int, float]) -> Floats:
+        """A value for each bus from those of a few, linear in the impedance between them.
+
+        A source is 0 unless it is known. A spur with nothing known takes the value at its root.
+        """
+        buses = self.system.buses
         links = [
-            (child, self.bus_index[bus.parent], abs(complex(bus.r_pu_per_kw, bus.x_pu_per_kvar)))
-            for child, bus in enumerate(self.system.buses)
+            (child, self.bus_index[bus.parent], hypot(bus.r_pu_per_kw, bus.x_pu_per_kvar) + _SWITCH)
+            for child, bus in enumerate(buses)
             if bus.parent is not None
         ]
-        for origin, end, length in [*links[::-1], *((b, a, length) for a, b, length in links)]:
-            if best[origin][0] + length < best[end][0]:
-                best[end] = (best[origin][0] + length, best[origin][1])
-        return [which for _, which in best]
+        # What lies beyond a bus pulls on it as one admittance, towards a weighted mean.
+        pull, weighted = [0.0] * len(buses), [0.0] * len(buses)
+        for child, parent, length in reversed(links):
+            if child in known:
+                pull[parent] += 1 / length
+                weighted[parent] += known[child] / length
+            else:
+                pull[parent] += pull[child] / (1 + length * pull[child])
+                weighted[parent] += weighted[child] / (1 + length * pull[child])
+        values = [known.get(index, 0.0) for index in range(len(buses))]
+        for child, parent, length in links:
+            between = (values[parent] + length * weighted[child]) / (1 + length * pull[child])
+            values[child] = known.get(child, between)
+        return np.array(values)
+
+    def _zones(self) -> NDArray[np.intp]:
+        """Each branch from a source that has a unit is one, and all other buses are one more."""
+        heads: dict[str, str | None] = {}
+        for bus in self.system.buses:
+            heads[bus.name] = None if bus.parent is None else heads[bus.parent] or bus.name
+        steered = dict.fromkeys(filter(None, (heads[unit.bus] for unit in self.units)))
+        numbers: dict[str | None, int] = {head: n for n, head in enumerate(steered, start=1)}
+        return np.array([numbers.get(head, 0) for head in heads.values()], dtype=np.intp)
 
     def _ownership(self, things: Iterable[Any]) -> Floats:
         owners = [thing.owner for thing in things]

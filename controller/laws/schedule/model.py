@@ -118,10 +118,9 @@ class _PeriodModel:
         self._moved = program.add_columns(0, moves * obeys * reach)
         self._imbalance = program.add_columns(0, np.where(moves, np.inf * owners, 0))
         self._q = program.add_columns(0, each * obeys * q_most / size_kw)
-        # By outcome and side of the band.
-        self._breach = program.add_columns(0, np.full((len(outcomes), 2), np.inf))
-        margin_pu = market.system.voltage_margin_pu
-        self._room = program.add_columns(0, np.full((len(outcomes), 2), margin_pu))
+        shape = len(outcomes), len(_SIDES), len(market.zones)
+        self._breach = program.add_columns(0, np.full(shape, np.inf))
+        self._room = program.add_columns(0, np.full(shape, market.system.voltage_margin_pu))
 
         idle_pu = task.forecast.voltage_pu + outcomes.error_kw @ market.r_renewables
         self._idle_pu = idle_pu + task.offset_pu  # outcomes x buses
@@ -137,16 +136,18 @@ class _PeriodModel:
         return Dispatch(base_kw, moved_kw, q_kvar, voltage_pu)
 
     def add_broken_voltages(self) -> bool:
-        """For each outcome and side of the band, the row of the bus that is furthest out."""
+        """For each outcome, side of the band and zone, the row of the bus that is furthest out."""
         model = self._model
         market, values, band_pu = model.market, model.program.values, np.array(model.market.band_pu)
         inside_pu = _SIDES[:, None] * (self.dispatch().voltage_pu[:, None] - band_pu[:, None])
-        inside_pu += (values[self._breach] - values[self._room])[..., None]
+        inside_pu += (values[self._breach] - values[self._room])[..., market.zone_of_bus]
         inside_pu[self._watched] = np.inf
-        outcome, side = np.nonzero(inside_pu.min(axis=-1) < -VOLTAGE_TOLERANCE_PU / 10)
+        worst = np.stack([zone[inside_pu[..., zone].argmin(axis=-1)] for zone in market.zones], -1)
+        is_broken = np.take_along_axis(inside_pu, worst, axis=-1) < -VOLTAGE_TOLERANCE_PU / 10
+        outcome, side, _ = np.nonzero(is_broken)
         if not len(outcome):
             return False
-        bus, sign = inside_pu.argmin(axis=-1)[outcome, side], _SIDES[side]
+        bus, sign = worst[is_broken], _SIDES[side]
         self._watched[outcome, side, bus] = True
         scale = model.size_kw * sign[:, None]
         r, x = (_paired(scale * rise.T[bus]) for rise in (market.r_units, market.x_units))
@@ -156,8 +157,8 @@ class _PeriodModel:
             (_flat(self.base), r),
             (_flat(self._moved[outcome]), r),
             (_flat(self._q[outcome]), x),
-            (self._breach[outcome, side, None], 1),
-            (self._room[outcome, side, None], -1),
+            (self._breach[is_broken][:, None], 1),
+            (self._room[is_broken][:, None], -1),
         )
         return True
 

@@ -1,11 +1,13 @@
 """The second stage, live: the one outcome is what the nodes measure.
 
 The linear model knows nothing of losses, or of loads that leave their forecast. Each bus is
-therefore corrected by the model's error at the nearest node that is heard.
+therefore corrected by the model's error at the nodes around it that are heard.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,6 @@ class Redispatcher:
         buses = {**{unit.name: unit.bus for unit in settings.system.units}, **settings.meters}
         self._places = {name: market.bus_index[bus] for name, bus in buses.items()}
         self._correction_pu: Floats = np.zeros(len(settings.system.buses))
-        self._nearest: tuple[list[str], list[int]] = [], [0] * len(self._correction_pu)
         self._last: tuple[Floats, Redispatch] | None = None
 
     def step(self, period: int, outputs: Mapping[str, Output]) -> Redispatch:
@@ -64,14 +65,14 @@ class Redispatcher:
         return self._last[1]
 
     def _correct(self, modelled_pu: Floats, outputs: Mapping[str, Output]) -> None:
-        heard = [name for name in self._places if name in outputs]
-        places = [self._places[name] for name in heard]
-        if heard != self._nearest[0]:
-            nearest = self._market.nearest(places)
-            self._nearest = heard, [len(heard) if which is None else which for which in nearest]
-        measured_pu = np.array([outputs[name].voltage_pu for name in heard], float)
-        error_pu = np.append(measured_pu - modelled_pu[places], 0.0)  # 0 where none is near
-        wanted_pu = error_pu.clip(-_MOST_CORRECTION_PU, _MOST_CORRECTION_PU)[self._nearest[1]]
+        errors_pu: defaultdict[int, list[float]] = defaultdict(list)
+        for name, place in self._places.items():
+            if name in outputs:
+                error_pu = outputs[name].voltage_pu - float(modelled_pu[place])
+                errors_pu[place].append(
+                    min(max(error_pu, -_MOST_CORRECTION_PU), _MOST_CORRECTION_PU)
+                )
+        wanted_pu = self._market.interpolate({at: fmean(seen) for at, seen in errors_pu.items()})
         self._correction_pu += _CORRECTION_SHARE * (wanted_pu - self._correction_pu)
 
     def _solve(self, task: Task, stray_kw: Floats) -> Redispatch:
