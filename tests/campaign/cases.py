@@ -2,6 +2,7 @@
 
 from tests.campaign.harness import Case
 from tests.scenarios import forked_street, metered_street
+from tests.schedule.rig import PENALTY, hamlet
 
 # One converter is at full power and one at its line's limit, and the ramp has work to do.
 DC_UNDER_STRAIN = {
@@ -23,6 +24,13 @@ FORKED = forked_street(
     laws={"baseline": {"kind": "population", "method": "sub-gradient"}},
 )
 
+# The generator has to redispatch for the sun, and to give Q for the load.
+OFF_FORECAST = hamlet(
+    PENALTY,
+    laws={},
+    events=[{"at_s": 0, "kind": "load", "scale": 1.8}, {"at_s": 0, "kind": "sun", "scale": 0.9}],
+)
+
 CASES = [
     Case("consensus", "heavy-load", ci_seeds=16),
     Case("consensus-sunny", "sunny", ci_seeds=8),
@@ -36,4 +44,6 @@ CASES = [
     Case("bargaining", "bargaining-250", changes=metered_street()),
     Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap),
     Case("sub-gradient", "population-bound", law="baseline", changes=FORKED, ci_seeds=2),
+    Case("schedule", "microgrids-53", law="penalty", ci_seeds=2),
+    Case("schedule-hamlet", "microgrids-53", changes=OFF_FORECAST, ci_seeds=10),
 ]
