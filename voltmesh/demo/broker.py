@@ -3,20 +3,25 @@
 import asyncio
 import logging
 import sys
+from collections import deque
+from typing import Any
 
 from amqtt.broker import Broker
 from amqtt.session import Session
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    """amqtt sends a new client the retained messages of everyone's subscriptions, not only its own.
+    """amqtt, with two faults mended that stop a large fleet."""
 
-    It then drops that client if anyone subscribes meanwhile, so a large fleet never connects.
-    """
+    async def _run_broadcast(self, running_tasks: deque[asyncio.Task[Any]]) -> None:
+        """When busy it takes in a message from every client for each one that it passes on."""
+        for _ in range(max(self._broadcast_queue.qsize(), 1)):
+            await super()._run_broadcast(running_tasks)
 
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
+        """It serves a new client everyone's subscriptions, and drops it if one is added then."""
         if any(held is session for held, _ in self.subscriptions.get(subscription[0], ())):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 

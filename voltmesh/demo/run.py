@@ -37,6 +37,7 @@ from voltmesh.summary import console, print_notes
 _OWN_BROKER_WITHIN_S = 60.0
 _OTHER_BROKER_WITHIN_S = 8.0
 _DAEMONS_WITHIN_S = 120.0
+_OWN_BROKER_CARRIES = 100  # nodes
 _REDRAW_S = 0.25
 _LINE_EVERY_S = 5.0  # without a terminal
 _LINES_AROUND_THE_TABLE = 12
@@ -154,7 +155,13 @@ class Demo:
         scenario, (host, port) = self.scenario, self._mqtt.address()
         carried_out: tuple[type, ...] = (events.NodeDown, events.OperatorCommand)
         carried_out += (events.BrokerDown,) if self._crew.broker else ()
-        print_notes([*scenario.notes, *virtual_only_notes(scenario, carried_out)])
+        notes = [*scenario.notes, *virtual_only_notes(scenario, carried_out)]
+        if self._crew.broker and len(scenario.nodes) > _OWN_BROKER_CARRIES:
+            notes.append(
+                f"past {_OWN_BROKER_CARRIES} nodes the embedded broker may fall behind, and the "
+                "page and the report with it; start Mosquitto and give --mqtt"
+            )
+        print_notes(notes)
         lines = [
             f"{scenario.site}: {len(scenario.nodes)} nodes, law {scenario.law.kind}",
             f"Live page:  {self._monitor.url}",
