@@ -146,6 +146,9 @@ class _Levers:
         room = np.concatenate(
             [programme.ceiling[limits] - levels, levels - programme.floor[limits]]
         )
+        # How far a limit lies out of reach changes no answer, and would only blunt the solver.
+        reach = np.tile(np.abs(moved) @ np.maximum(self._upper, -self._lower), 2) + 1
+        room = np.clip(_LIMIT_SCALE * room, -reach, reach)
         rows, columns = np.nonzero(block)
         sides = self._sides
         places = (np.r_[rows, slacks + sides.row], np.r_[columns, sides.col])
@@ -158,7 +161,7 @@ class _Levers:
                 (np.r_[block[rows, columns], sides.data], places),
                 shape=(slacks + sides.shape[0], total),
             ),
-            h_u=np.r_[_LIMIT_SCALE * room, self._reach],
+            h_u=np.r_[room, self._reach],
             x_l=np.r_[self._lower, np.zeros(slacks)],
             x_u=np.r_[self._upper, np.full(slacks, np.inf)],
         )
