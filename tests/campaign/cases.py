@@ -27,9 +27,9 @@ FORKED = forked_street(
 # The generator has to redispatch for the sun, and to give Q for the load.
 OFF_FORECAST = hamlet(
     PENALTY,
-    laws={},
     events=[{"at_s": 0, "kind": "load", "scale": 1.8}, {"at_s": 0, "kind": "sun", "scale": 0.9}],
 )
+OFF_FORECAST["laws"] = {"hamlet": OFF_FORECAST.pop("law")}
 
 CASES = [
     Case("consensus", "heavy-load", ci_seeds=16),
@@ -45,5 +45,5 @@ CASES = [
     Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap),
     Case("sub-gradient", "population-bound", law="baseline", changes=FORKED, ci_seeds=2),
     Case("schedule", "microgrids-53", law="penalty", ci_seeds=2),
-    Case("schedule-hamlet", "microgrids-53", changes=OFF_FORECAST, ci_seeds=10),
+    Case("schedule-hamlet", "microgrids-53", law="hamlet", changes=OFF_FORECAST, ci_seeds=10),
 ]
