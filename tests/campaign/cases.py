@@ -2,7 +2,7 @@
 
 from tests.campaign.harness import Case
 from tests.scenarios import forked_street, metered_street
-from tests.schedule.rig import PENALTY, hamlet
+from tests.schedule.rig import hamlet
 
 # One converter is at full power and one at its line's limit, and the ramp has work to do.
 DC_UNDER_STRAIN = {
@@ -19,6 +19,7 @@ def total_and_voltage_gap(healed, untouched):
 
 
 # Small fleets in place of the built-in ones, which would take most of the campaign's time.
+METERED = metered_street()
 FORKED = forked_street(
     voltage_band_pu=[0.95, 1.05],
     laws={"baseline": {"kind": "population", "method": "sub-gradient"}},
@@ -26,10 +27,11 @@ FORKED = forked_street(
 
 # The generator has to redispatch for the sun, and to give Q for the load.
 OFF_FORECAST = hamlet(
-    PENALTY,
+    {"shortage_per_kwh": 1.0, "surplus_per_kwh": 0.1},
     events=[{"at_s": 0, "kind": "load", "scale": 1.8}, {"at_s": 0, "kind": "sun", "scale": 0.9}],
 )
 OFF_FORECAST["laws"] = {"hamlet": OFF_FORECAST.pop("law")}
+del METERED["law"], FORKED["law"]  # those of the built-in scenarios stay
 
 CASES = [
     Case("consensus", "heavy-load", ci_seeds=16),
@@ -41,7 +43,7 @@ CASES = [
     ),
     Case("dc-14", "dc-14-b", changes={"node": {"limits": {"voltage_max_pu": 1.045}}}, ci_seeds=2),
     Case("feedback-opf", "overvoltage", ci_seeds=6),
-    Case("bargaining", "bargaining-250", changes=metered_street()),
+    Case("bargaining", "bargaining-250", changes=METERED),
     Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap),
     Case("sub-gradient", "population-bound", law="baseline", changes=FORKED, ci_seeds=2),
     Case("schedule", "microgrids-53", law="penalty", ci_seeds=2),

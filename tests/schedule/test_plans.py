@@ -112,7 +112,7 @@ def test_each_row_of_a_forecast_is_a_period(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "time_h,roof_kw,load,DNO buy\n0,10,0.5,0.2\n1,20,1,0.4\n",
+        "time_h,roof_kw,load,DNO buy,Remarks\n0,10,0.5,0.2,fog until 9\n1,20,1,0.4,\n",
         "Time (min),Roof [W],Load (%),DNO buy (EUR/MWh)\n0,10000,50,200\n60,20000,100,400\n",
         "time,sun,DNO load,farm load,dno_buy_per_kwh\n9:00,0.5,0.5,0.5,0.2\n10:00,1,1,1,0.4\n",
         "Plan\r\nDatum;roof;load;DNO buy\r\n21.06.2025 09:00;10;0,5;0,2\r\n"

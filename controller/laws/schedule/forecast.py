@@ -19,6 +19,7 @@ _POWER = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}
 _FACTOR = {"": 1.0, "pu": 1.0, "factor": 1.0, "pct": 0.01}
 _PRICE = {"": 1.0, "per_kwh": 1.0, "per_mwh": 1e-3}
 _CURRENCY = re.compile(r"_(eur|usd|gbp|chf|aud|cad)(?=_per_)")
+_FIGURE = re.compile(r"\W*\d")
 _UNITS = ((_POWER, "W, kW or MW"), (_FACTOR, "pu or %"), (_PRICE, "per kWh or per MWh"))
 
 Subject = tuple[str, str]  # what a column gives, and of which unit or owner; of all if empty
@@ -102,7 +103,7 @@ def _columns(
             meanings.setdefault(_squeezed(f"{name} {unit}"), []).append((name, subject, factor))
     columns: dict[Subject, tuple[int, float]] = {}
     for column, key in enumerate(table.keys):
-        if column in timetable.time_columns or not (key or any(r[column] for r in table.rows)):
+        if column in timetable.time_columns:
             continue
         found = meanings.get(_squeezed(_CURRENCY.sub("", key)), [])
         if len(found) > 1:  # such as a unit that is named `wind`
@@ -110,6 +111,8 @@ def _columns(
             if len(found) > 1:
                 message = f"may mean {' or '.join(each[1][0] for each in found)} of {found[0][0]}"
                 raise table.error(None, column, f"{message}; add its unit, or rename the unit")
+        if not found and not any(_FIGURE.match(row[column]) for row in table.rows):
+            continue  # remarks, or nothing
         if not found:
             raise table.error(None, column, _not_known(table.headings[column], headings))
         _, subject, factor = found[0]
