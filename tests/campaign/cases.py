@@ -9,6 +9,17 @@ DC_UNDER_STRAIN = {
     "events": [{"at_s": 0, "kind": "load", "scale": 3, "buses": ["chargers"]}],
     "node": {"limits": {"voltage_ramp_pct_per_s": 1}},
 }
+OPF_WITH_OPTIONS = {
+    "laws": {
+        "options": {
+            "kind": "feedback-opf",
+            "margin_pu": 0.002,
+            "equal_shares": True,
+            "export_limit_kw": 5000,
+        }
+    },
+    "meters": [{"name": "substation", "bus": "1", "source": True}],
+}
 
 
 def total_and_voltage_gap(healed, untouched):
@@ -24,6 +35,9 @@ FORKED = forked_street(
     voltage_band_pu=[0.95, 1.05],
     laws={"baseline": {"kind": "population", "method": "sub-gradient"}},
 )
+del METERED["law"], FORKED["law"]  # those of the built-in scenarios stay
+# The baseline checks no voltage. At full load the gate would stop it, each time somewhere else.
+FORKED_LIGHT = {**FORKED, "load_scale": 0.4}
 
 # The generator has to redispatch for the sun, and to give Q for the load.
 OFF_FORECAST = hamlet(
@@ -31,7 +45,6 @@ OFF_FORECAST = hamlet(
     events=[{"at_s": 0, "kind": "load", "scale": 1.8}, {"at_s": 0, "kind": "sun", "scale": 0.9}],
 )
 OFF_FORECAST["laws"] = {"hamlet": OFF_FORECAST.pop("law")}
-del METERED["law"], FORKED["law"]  # those of the built-in scenarios stay
 
 CASES = [
     Case("consensus", "heavy-load", ci_seeds=16),
@@ -43,9 +56,10 @@ CASES = [
     ),
     Case("dc-14", "dc-14-b", changes={"node": {"limits": {"voltage_max_pu": 1.045}}}, ci_seeds=2),
     Case("feedback-opf", "overvoltage", ci_seeds=6),
-    Case("bargaining", "bargaining-250", changes=METERED),
-    Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap),
-    Case("sub-gradient", "population-bound", law="baseline", changes=FORKED, ci_seeds=2),
+    Case("feedback-opf-options", "overvoltage", "options", OPF_WITH_OPTIONS, ci_seeds=2),
+    Case("bargaining", "bargaining-250", changes=METERED, ci_seeds=30),
+    Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap, ci_seeds=30),
+    Case("sub-gradient", "population-bound", law="baseline", changes=FORKED_LIGHT),
     Case("schedule", "microgrids-53", law="penalty", ci_seeds=2),
     Case("schedule-hamlet", "microgrids-53", law="hamlet", changes=OFF_FORECAST, ci_seeds=10),
 ]
