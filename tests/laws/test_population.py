@@ -176,9 +176,18 @@ def test_without_the_integrator_a_bound_feeder_stays_short():
 )
 def test_loss_and_delay_cost_only_time(name, demand_w, network):
     with Bench(load_scenario(name, network=network)) as bench:
-        output_w, voltage_pu = trace(bench, 130)
-    assert broadcasts_to(demand_w, output_w) <= 110
+        output_w, voltage_pu = trace(bench, 110)
+    assert broadcasts_to(demand_w, output_w) <= 80
+    assert output_w[-20:] == pytest.approx(demand_w, rel=0.005)
     assert output_w.max() < 1.1 * demand_w and voltage_pu.max() <= 1.10
+
+
+@pytest.mark.parametrize("lag_s", [3, 10])
+def test_slow_inverters_on_a_poor_network_settle_under_the_limit(lag_s):
+    with bench_of(forked_street(lag_s=lag_s, network={"loss": 0.2, "delay_s": 2})) as bench:
+        output_w, voltage_pu = trace(bench, 200)
+        assert abs(bench.summary()["final"]["import_w"]) < 0.01 * 66_000
+    assert np.ptp(output_w[-40:]) < 0.01 * 66_000 and voltage_pu.max() <= 1.05
 
 
 def test_it_is_the_prediction_that_keeps_stale_counts_from_oscillating(monkeypatch):
@@ -336,6 +345,15 @@ def test_the_baseline_needs_its_reference_number_of_broadcasts(name, law, ticks,
         summary = bench.run(ticks + 8).summary()
     assert summary["report"]["broadcasts_to_1_pct"] == ticks + 1  # the first finds nobody playing
     assert summary["voltage_max_pu"] == pytest.approx(peak_pu, abs=0.001)
+
+
+def test_the_comparison_includes_the_baseline():
+    result = voltmesh("compare", "population-75", "--json", "--duration", 25, "--jobs", 1)
+    assert result.returncode == 0, result.stderr
+    runs = {run["law"]: run for run in json.loads(result.stdout)["runs"]}
+    laws = ("sub-gradient-tuned", "population", "sub-gradient")
+    counts = [runs[law]["report"]["broadcasts_to_1_pct"] for law in laws]
+    assert counts[0] < counts[1] < counts[2]
 
 
 @pytest.mark.parametrize(

@@ -43,10 +43,13 @@ def solve_master(mean_w: float, levels_w: Pair, costs: Pair) -> tuple[Triple, fl
     return (0.0, low, high), multiplier
 
 
-def costs_at(shares: Triple, mean_w: float, levels_w: Pair, costs: Pair) -> Costs:
-    """The Lagrangian's gradient, scaled for the quickest descent. The number of agents cancels."""
+def costs_at(
+    shares: Triple, mean_w: float, levels_w: Pair, costs: Pair, pace: float = 1.0
+) -> Costs:
+    """The Lagrangian's gradient, scaled so that a `pace` of 1 descends quickest."""
     multiplier = solve_master(mean_w, levels_w, costs)[1]
-    scale = 3 / sum(2 * cost * level_w**2 for cost, level_w in zip(costs, levels_w, strict=True))
+    curvature = sum(2 * cost * level_w**2 for cost, level_w in zip(costs, levels_w, strict=True))
+    scale = 3 * pace / curvature  # the number of agents cancels
     low, high = (
         scale * level_w * (2 * cost * level_w * share + multiplier)
         for cost, level_w, share in zip(costs, levels_w, shares[1:], strict=True)

@@ -11,6 +11,8 @@ from controller.safety import clip
 
 _DEFAULT_LOOP_GAIN = 0.4
 _LEAST_FREE_PART = 0.1
+# The full pace overshoots and corrects itself. It rings when a lost tick spoils the prediction.
+_PACE_WHEN_LATE = 0.7
 
 
 class Player(Struct, frozen=True):
@@ -40,10 +42,12 @@ class GameMethod:
         if not (agents := idle + low + high):
             return self.opening(0.0, 0.0)
         mean_w = (demand_w + self._integrate(players, demand_w, agents)) / agents
-        return self._announce((idle / agents, low / agents, high / agents), mean_w)
+        late = sum(player.unanswered > 0 for player in players.values()) / len(players)
+        pace = 1 - late * (1 - _PACE_WHEN_LATE)
+        return self._announce((idle / agents, low / agents, high / agents), mean_w, pace)
 
-    def _announce(self, shares: game.Triple, mean_w: float) -> Costs:
-        offer = game.costs_at(shares, mean_w, self._settings.levels_w, self._settings.costs)
+    def _announce(self, shares: game.Triple, mean_w: float, pace: float = 1.0) -> Costs:
+        offer = game.costs_at(shares, mean_w, self._settings.levels_w, self._settings.costs, pace)
         self._moves.appendleft(game.moves_under(offer))
         return offer
 
