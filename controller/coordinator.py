@@ -43,6 +43,15 @@ class CoordinatorCore:
         self._law: CoordinatorLaw[Any] | None = None
         self._seq = 0
 
+    def start_law(self) -> None:
+        """Build the law now, and raise if it lacks a library: no later cycle would mend that."""
+        try:
+            self._running_law()
+        except ModuleNotFoundError:
+            raise
+        except Exception:
+            return  # the first step tries again, and reports it
+
     def step(
         self,
         now_s: float,

@@ -20,6 +20,7 @@ class CoordinatorDaemon:
         self.config = config
         self._keeper = Keeper.open(config, Path(config.state_dir))
         self.core = CoordinatorCore(config, secrets.token_hex(6), self._keeper.recall())
+        self.core.start_law()
         self.ticker = Ticker(config.period_s)
         self.dispatch: Dispatch | None = None
         info = Info(

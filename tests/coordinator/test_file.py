@@ -1,5 +1,8 @@
 """The coordinator's file, as `provision` writes it and as people then break it."""
 
+import subprocess
+import sys
+
 import pytest
 import yaml
 
@@ -10,11 +13,13 @@ from tests.laws.feedback_opf_rig import LAW, placement
 from tests.scenarios import saved, street
 from tests.support import voltmesh
 from voltmesh.commands import provision
+from voltmesh.ports import free_ports
 
 
 def provisioned(keys, folder):
     scenario = saved(keys, folder / "scenario.yaml")
-    provision.command(str(scenario), folder / "site", "mqtt://127.0.0.1", "127.0.0.1:5020")
+    broker = f"mqtt://127.0.0.1:{free_ports(1)}"
+    provision.command(str(scenario), folder / "site", broker, "127.0.0.1:5020")
     return folder / "site"
 
 
@@ -93,3 +98,11 @@ def test_the_command_tells_a_node_file_from_its_own(site):
     result = voltmesh("coordinator", site / "pv1.yaml")
     assert result.returncode == 2
     assert "voltmesh run" in result.stderr
+
+
+def test_on_the_plain_install_the_command_names_the_extra(site):
+    code = "import sys; sys.modules['numpy'] = None; from voltmesh.cli import main; main()"
+    command = [sys.executable, "-c", code, "coordinator", site / "coordinator.yaml"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1
+    assert result.stderr.startswith("this needs voltmesh[sim] (numpy is missing)")
