@@ -30,6 +30,7 @@ _FIRST_RETRY_S = 0.1
 _LAST_RETRY_S = 5.0
 _STABLE_S = 10.0  # a connection that lasted this long starts the retries afresh
 _LOST = "lost the connection"
+_UNANSWERED = "no MQTT answer; check the port, TLS and the client certificate"
 _MAX_UNACKNOWLEDGED = 100
 _MAX_HELD_BACK = 32
 # A broker answers in order, so unsubscribing from nothing shows that it has dealt with all before.
@@ -127,7 +128,7 @@ class MqttLink:
             return failure
         sock = client.socket()
         if not isinstance(sock, socket.socket):
-            return "closed the connection at once"
+            return _UNANSWERED
         self._client, self._fd = client, sock.fileno()
         try:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -244,8 +245,7 @@ class MqttLink:
             ended.get_loop().remove_reader(self._fd)
             ended.get_loop().remove_writer(self._fd)
         if not ended.done():
-            unanswered = "no MQTT answer; check the port, TLS and the client certificate"
-            ended.set_result(_LOST if self.connected else unanswered)
+            ended.set_result(_LOST if self.connected else _UNANSWERED)
         self._client, self.connected = None, False
         self._held_back.clear()
 

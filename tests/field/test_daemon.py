@@ -12,7 +12,9 @@ import time
 import pytest
 
 from controller import service
+from controller.peers import MAX_PAYLOAD_BYTES
 from controller.ticker import Ticker
+from protocols.mqtt.messages import Delivery
 from simulator.devices.faults import Faults
 from simulator.devices.server import DeviceServer
 from simulator.devices.unit import Unit
@@ -167,6 +169,23 @@ async def test_a_reading_and_a_command_from_before_a_freeze_are_not_used(
     assert (first.mode, first.q_var, first.q_setpoint_var) == ("no-device", None, None)
     assert (second.mode, second.q_var) == ("active", 0)
     assert not watcher.seen["pv/command/result"]
+
+
+async def test_a_flood_between_two_cycles_is_cut_to_its_newest_messages_and_counted(
+    tmp_path, mosquitto, inverter
+):
+    keys = {"mqtt": {"url": mosquitto.url}, "period_s": 3600, "device": {"revert_s": 7200}}
+    with Watcher(mosquitto.port) as watcher:
+        async with running_daemon(write_node(tmp_path, inverter.url, **keys)) as daemon:
+            await until(lambda: daemon.readings and watcher.last("pv/status") == "online")
+            station = daemon.station
+            for number in range(100):
+                station._receive(Delivery("voltmesh/lab/next/peer", b"%d" % number))
+            watcher.client.publish("voltmesh/lab/pv/command", bytes(500_000))
+            await until(lambda: len(station._mail) == 2)
+            *flood, oversized = (delivery.payload for delivery in station.collect())
+    assert (flood, station.overflows) == ([b"%d" % number for number in range(68, 100)], 68)
+    assert len(oversized) == MAX_PAYLOAD_BYTES + 1
 
 
 def alarms_of(daemon):
