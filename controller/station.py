@@ -118,8 +118,8 @@ class Station:
             self._twin_proofs = 0
         if self._twin_proofs < _TWIN_PROOFS:
             return ()
-        reason = f"another daemon also runs as '{self.info.node}'; give each a name of its own"
-        return (("duplicate-name", reason),)
+        cure = "stop one" if self.info.role == "coordinator" else "give each a name of its own"
+        return (("duplicate-name", f"another daemon also runs as '{self.info.node}'; {cure}"),)
 
     def send(self, leaf: str, message: Any, qos: int = 0) -> None:
         """`message` is a struct, or a payload that is encoded already."""

@@ -65,6 +65,8 @@ def plan_fleet(
         }
     if derived.coordinator is None:
         return Fleet(nodes, None)
+    if file.node and file.node.peer_timeout_s:  # a slow link is slow both ways
+        common["peer_timeout_s"] = file.node.peer_timeout_s
     law = {"kind": kind, **_plain(derived.coordinator)}
     return Fleet(nodes, {"format": config.FORMAT, "site": scenario.site, **common, "law": law})
 

@@ -25,14 +25,15 @@ def provisioned(keys, folder):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    return provisioned(street(3, law=LAW | {"margin_pu": 0.002}), tmp_path_factory.mktemp("site"))
+    keys = street(3, law=LAW | {"margin_pu": 0.002}, node={"peer_timeout_s": 20})
+    return provisioned(keys, tmp_path_factory.mktemp("site"))
 
 
 def test_the_file_has_the_options_and_each_nodes_sensitivities(site):
     config = load_coordinator(site / "coordinator.yaml")
     settings = config.law_choice.settings
     assert config.mqtt.username == "coordinator@street"
-    assert settings.margin_pu == 0.002
+    assert (settings.margin_pu, config.silence_s) == (0.002, 20)
     span_pu_per_mw = 1e6 * 0.44 * 0.06 / 400**2
     (row,) = settings.nodes[1].r_pu_per_mw
     assert row == pytest.approx([spans * span_pu_per_mw for spans in (1, 2, 2)], rel=0.01)

@@ -59,7 +59,8 @@ def test_the_coordinator_is_killed_and_restarted_and_a_node_joins_late(processes
 
 
 def test_the_demo_of_overvoltage_ends_at_the_optimum(tmp_path):
-    path = saved(hurried(built_in("overvoltage", duration_s=12), 0.25), tmp_path / "fleet.yaml")
+    keys = built_in("overvoltage", duration_s=12, node={"peer_timeout_s": 10})
+    path = saved(hurried(keys, 0.25), tmp_path / "fleet.yaml")
     result = voltmesh("demo", path, "--json")
     assert result.returncode == 0, result.stderr
     summary = json.loads(result.stdout)

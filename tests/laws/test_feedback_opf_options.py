@@ -199,6 +199,16 @@ def test_the_others_make_up_for_an_inverter_that_does_not_follow(trouble):
     assert max(watched_pu(bench)) == pytest.approx(1.05, abs=5e-4)
 
 
+@pytest.mark.parametrize(("control", "unused"), [("q", "curtailed_w"), ("p_limit", "q_var")])
+def test_a_device_with_one_control_is_asked_for_that_one_alone(control, unused):
+    bench = bench_of(overvoltage())
+    node = bench.nodes["pv18"]
+    node.device.info = structs.replace(node.device.info, controls=(control,))
+    assert max(watched_pu(bench.run(25))) == pytest.approx(1.05, abs=5e-4)
+    assert (report(bench)["steered"], node.core.standing.alarms) == (8, {})
+    assert getattr(node.device, unused) == 0
+
+
 def test_a_node_leaves_and_comes_back():
     outage = {"at_s": 15, "kind": "node-down", "node": "pv14", "for_s": 50}
     bench = bench_of(overvoltage(events=[outage])).run(64)
