@@ -144,6 +144,12 @@ def test_a_bad_option_is_named(path, options, message):
         export(path, **options)
 
 
+def test_a_folder_is_no_place_for_the_export(path):
+    (folder := path.with_name("march.csv")).mkdir()
+    with pytest.raises(InputError, match="is a folder"):
+        export(path, folder)
+
+
 def test_the_coordinator_leaves_another_programs_database_alone(tmp_path):
     sql(other := tmp_path / "other.db", "CREATE TABLE recipes (name)")
     before = other.read_bytes()

@@ -96,6 +96,8 @@ def _written_whole(out: Path) -> Iterator[TextIO]:
     """Half an export must never pass for a bill."""
     if not out.parent.is_dir():
         raise InputError(f"--out: there is no folder {out.parent}; create it first")
+    if out.is_dir():
+        raise InputError(f"--out: {out} is a folder; give a file's name")
     partial = out.with_name(f".{out.name}.partial")
     try:
         with partial.open("w", newline="", encoding="utf-8") as stream:
