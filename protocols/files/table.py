@@ -158,6 +158,8 @@ def _find_header(sample: list[list[str]], known: Collection[str]) -> int:
         return max(named, key=lambda i: (matches[i], len(sample[i]), i))
     first_data = next((i for i in wide if _is_data(sample[i])), None)
     if first_data is not None:
+        while first_data > 1 and sample[first_data - 1][0][:1].isdigit():  # data with a remark
+            first_data -= 1
         return max(first_data - 1, 0)
     return next(i for i, cells in enumerate(sample) if len(cells) >= width)
 
