@@ -1,7 +1,7 @@
 """The schedule law's three plans side by side, evaluated, and checked by the AC power flow."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, get_args
 
 import numpy as np
@@ -21,9 +21,18 @@ from simulator.scenario.feeder import describe_feeder, placing_law_errors
 
 FORMAT = 1
 
+_KINDS: tuple[PlanKind, ...] = get_args(PlanKind)
+
 
 class Study:
-    def __init__(self, scenario: Scenario, method: str | None = None) -> None:
+    """`on_progress` hears the share of the evaluation that is done."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        method: str | None = None,
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> None:
         if not isinstance(settings := scenario.law.settings, SchedulePlan):
             raise InputError(
                 f"{scenario.document.path}: its law is {scenario.law.kind}; write "
@@ -31,6 +40,8 @@ class Study:
             )
         settings = structs.replace(settings, method=method or settings.method)
         self._scenario, self._settings = scenario, settings
+        self._on_progress = on_progress
+        self._evaluations: dict[tuple[bool, bytes], dict[str, Any] | None] = {}
         with placing_law_errors(scenario):
             self._description = describe(settings, describe_feeder(scenario))
         self.notes = [*scenario.notes, *self._description.notes]
@@ -42,7 +53,7 @@ class Study:
         system, plans = self.market.system, dict[str, Any]()
         with placing_law_errors(self._scenario):
             chosen = self.planner.plan(self._settings.plan)
-        for kind in get_args(PlanKind):
+        for kind in _KINDS:
             try:
                 periods = chosen if kind == self._settings.plan else self.planner.plan(kind)
                 plans[kind] = self._plan(kind, periods)
@@ -68,13 +79,18 @@ class Study:
             span_pu = (state.voltage_min_pu, state.voltage_max_pu) if state else (math.nan,) * 2
             check.add(1.0, *span_pu)
             listed.append(self._period(period, state))
+        # The two games often choose the same first stage, and then fare the same.
+        base_kw = np.round([period.dispatch.base_kw for period in periods], 9) + 0.0
+        stage = kind == "centralised", base_kw.tobytes()
+        if stage not in self._evaluations:
+            self._evaluations[stage] = self._evaluation(kind, periods, flow)
         return {
             "infeasible": None,
             "profit": self._by_owner(profit),
             "total_profit": _rounded(profit.sum()),
             "scenarios": max(len(period.outcomes) - 1 for period in periods),
             "ac_check": check.result(),
-            "evaluation": self._evaluation(kind, periods, flow),
+            "evaluation": self._evaluations[stage],
             "periods": listed,
         }
 
@@ -107,7 +123,8 @@ class Study:
             return None
         mean, variance = np.zeros((2, len(self.market.system.owners)))
         check, count, breached = _AcCheck(self.market), 0, 0.0
-        for period in periods:
+        for done, period in enumerate(periods):
+            self._on_progress((_KINDS.index(kind) + done / len(periods)) / len(_KINDS))
             profits, chances = [], []
             for outcomes, dispatch in self.planner.evaluate(kind, period):
                 profits.append(period.forecast.profit(outcomes, dispatch))

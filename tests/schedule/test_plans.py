@@ -6,8 +6,19 @@ from pytest import approx
 
 from simulator.grid.flow import AcFlow
 from simulator.grid.model import Connection
+from simulator.scenario import load_scenario
+from simulator.schedule_study import Study
 from tests.scenarios import saved, scenario_of
-from tests.schedule.rig import battery, column, hamlet, plans, study, village, with_forecast
+from tests.schedule.rig import (
+    PENALTY,
+    battery,
+    column,
+    hamlet,
+    plans,
+    study,
+    village,
+    with_forecast,
+)
 
 ROOMY = {"voltage_band_pu": [0.9, 1.1]}
 
@@ -127,6 +138,13 @@ def test_a_forecast_as_people_write_it(text, tmp_path):
         for p in system.periods
     ]
     assert read == [approx((10, 0.5, 0.2)), approx((20, 1, 0.4))]
+
+
+def test_a_long_study_tells_its_progress(tmp_path):
+    shares = []
+    path = with_forecast(hamlet(PENALTY), "time_h,load\n0,1\n1,0.5\n", tmp_path)
+    Study(load_scenario(path), on_progress=shares.append).document()
+    assert shares == approx([sixth / 6 for sixth in range(6)])
 
 
 def test_rows_before_the_runs_start_are_left_out(tmp_path):

@@ -22,8 +22,12 @@ def command(
     from simulator.scenario import load_scenario
     from simulator.schedule_study import Study
     from voltmesh.schedule_report import print_plans
+    from voltmesh.study.progress import showing_progress
     from voltmesh.summary import print_json, print_notes
 
-    study = Study(load_scenario(scenario, law=law, seed=seed), method and method.value)
-    print_notes(study.notes)
-    (print_json if json else print_plans)(study.document())
+    loaded = load_scenario(scenario, law=law, seed=seed)
+    with showing_progress(runs=1) as show:
+        study = Study(loaded, method and method.value, lambda share: show(share, 0))
+        print_notes(study.notes)
+        document = study.document()
+    (print_json if json else print_plans)(document)
