@@ -17,13 +17,23 @@ _MODE_STYLES = {"active": "", "fallback": "yellow", "no-device": "bold red", "si
 def headline(scenario: Scenario, plant: Plant) -> Text:
     if plant.failure:
         return Text(f"{plant.time_s:5.0f} s  {plant.failure}", style="bold red")
-    state, band_pu = plant.state, scenario.file.voltage_band_pu
-    is_good = is_in_band(state.voltage_min_pu, state.voltage_max_pu, band_pu)
+    state = plant.state
     return Text.assemble(
         f"{plant.time_s:5.0f} s  feeder {state.voltage_min_pu:.3f} to ",
         f"{state.voltage_max_pu:.3f} p.u.  ",
-        ("in band", "green") if is_good else ("OUT OF BAND", "bold red"),
+        _verdict(scenario, plant),
     )
+
+
+def _verdict(scenario: Scenario, plant: Plant) -> tuple[str, str]:
+    """The plant knows every bus. A law, and the live page, know only those with a node."""
+    state, band_pu = plant.state, scenario.file.voltage_band_pu
+    if is_in_band(state.voltage_min_pu, state.voltage_max_pu, band_pu):
+        return "in band", "green"
+    seen_pu = [pu for spec in scenario.nodes for pu in plant.device(spec.name).voltages_pu if pu]
+    if seen_pu and is_in_band(min(seen_pu), max(seen_pu), band_pu):
+        return "in band at every node, not at every bus", "yellow"
+    return "OUT OF BAND", "bold red"
 
 
 def _volts(value_v: float | None) -> str:

@@ -34,9 +34,11 @@ def derive(plan: ConsensusPlan, feeder: Feeder) -> Derived:
     reactive_load_pu = grid.r_buses[rows] @ np.array([bus.load_var for bus in feeder.buses])
     mean_kva = sum(node.envelope.rating_va for node in nodes) / len(nodes) / 1e3
     objective: dict[str, Any] = {key: getattr(plan, key) for key in Objective.__struct_fields__}
+    del objective["effort_weight"]  # each node has its own
     settings = [
         ConsensusSettings(
-            **objective | {"effort_weight": plan.effort_weight * plan.effort_costs.get(name, 1.0)},
+            **objective,
+            effort_weight=plan.effort_weight * plan.effort_costs.get(name, 1.0),
             neighbours=tuple(names[other] for other in np.flatnonzero(linked[index])),
             base_kva=plan.base_kva or 10.0 ** round(math.log10(mean_kva)),
             buses=float(buses[index]),

@@ -6,6 +6,7 @@ source_voltage_pu: 1.03
 duration_s: 120
 law: {kind: feedback-opf}
 laws:
+  opf-margin: {kind: feedback-opf, margin_pu: 0.002}    # for the buses between the inverters
   volt-watt: {kind: volt-var, volt_watt: true}
 inverters:
   - {name: pv10, bus: 10, rating_kva: 1200, available_kw: 1080}

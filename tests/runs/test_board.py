@@ -1,0 +1,15 @@
+from simulator.bench import Bench
+from simulator.scenario import load_scenario
+from voltmesh.demo.board import headline
+
+
+def headline_after(steps, law):
+    scenario = load_scenario("overvoltage", law=law)
+    with Bench(scenario) as bench:
+        return headline(scenario, bench.run(steps).plant).plain
+
+
+def test_the_headline_tells_the_nodes_from_the_buses_between_them():
+    assert headline_after(30, "none").endswith("1.161 p.u.  OUT OF BAND")
+    assert headline_after(30, "feedback-opf").endswith("in band at every node, not at every bus")
+    assert headline_after(30, "opf-margin").endswith("1.050 p.u.  in band")
