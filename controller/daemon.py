@@ -55,6 +55,7 @@ class Daemon:
             discoverable=config.home_assistant,
         )
         self._recorder: Recorder | None = None
+        self._decided_s: float | None = None
         self._write_error: str | None = None
         self._causes: set[str | None] = set()
 
@@ -88,7 +89,8 @@ class Daemon:
         meter, meter_error = await _read(self.meter) if self.meter else (None, None)
         station, device, recorder = self.station, self.device.info, self._recorder
         now_s, ticker, deliveries = time.monotonic(), self.ticker, station.collect()
-        overdue_s = now_s - (ticker.began_s or now_s) + ticker.lateness_s
+        overdue_s = now_s - (self._decided_s or ticker.began_s or now_s) - ticker.period_s
+        self._decided_s = now_s
         if overdue_s > self.device.revert_s:
             # After a freeze, the reading and the mail may both be from before it.
             measurement, deliveries = None, ()

@@ -142,27 +142,29 @@ async def test_the_cycle_does_not_wait_for_a_log_that_nobody_reads(
     assert inverter.held("q") is None
 
 
+@pytest.mark.parametrize("during", ["read", "write"])
 async def test_a_reading_and_a_command_from_before_a_freeze_are_not_used(
-    tmp_path, mosquitto, inverter
+    tmp_path, mosquitto, inverter, during
 ):
     keys = {"mqtt": {"url": mosquitto.url}, "commands": True, "device": {"revert_s": 1}}
     with Watcher(mosquitto.port) as watcher:
         async with running_daemon(write_node(tmp_path, inverter.url, **keys)) as daemon:
             await until(lambda: watcher.last("pv/status") == "online")
             await keeps_steering(inverter)
-            read, thawed = daemon.device.read, asyncio.Event()
+            request, thawed = getattr(daemon.device, during), asyncio.Event()
 
-            async def read_and_freeze():
-                daemon.device.read = read
-                measurement = await read()
+            async def request_and_freeze(*arguments, **options):
+                setattr(daemon.device, during, request)
+                answer = await request(*arguments, **options)
+                frozen_s = time.monotonic()
                 watcher.client.publish("voltmesh/lab/pv/command", command(id="a", q_var=900))
                 await until(lambda: daemon.station._mail and inverter.held("q") is None)
-                await until(lambda: time.monotonic() - daemon.ticker.began_s > 1.1)
+                await until(lambda: time.monotonic() - frozen_s > 1.1)
                 daemon.readings.clear()
                 thawed.set()
-                return measurement
+                return answer
 
-            daemon.device.read = read_and_freeze
+            setattr(daemon.device, during, request_and_freeze)
             await thawed.wait()
             await cycles(daemon, 5)
     first, second = daemon.readings[:2]
