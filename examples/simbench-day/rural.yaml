@@ -7,3 +7,6 @@ load_profile: {file: day.csv, column: load}
 period_s: 10
 laws:
   volt-watt: {kind: volt-var, volt_watt: true}
+  export-limit: {kind: feedback-opf, export_limit_kw: 150}
+meters:
+  - {name: substation, bus: 0, source: true}

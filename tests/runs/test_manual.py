@@ -69,3 +69,8 @@ def test_the_example_files_pass_the_check(tmp_path):
         (tmp_path / f"{number}.yaml").write_text(text)
     result = voltmesh("check", *sorted(tmp_path.iterdir()))
     assert re.findall("a good (node file|scenario)", result.stdout) == ["node file", "scenario"]
+
+
+def test_the_worked_study_shows_its_scenario_as_it_is():
+    shown = re.search(r"```yaml\n(.*?)```", (ROOT / "docs/worked-study.md").read_text(), re.DOTALL)
+    assert (ROOT / "examples/simbench-day/rural.yaml").read_text().endswith(shown[1])
