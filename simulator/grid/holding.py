@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from power_grid_model import ComponentType
 
+from simulator.grid.distances import distances
 from simulator.grid.model import Generator, Grid, Source
-from simulator.grid.sensitivity import parents_towards_source
 
 Floats = NDArray[np.float64]
 
@@ -38,7 +38,7 @@ class Holding:
     def __init__(self, grid: Grid, calculate: Callable[[Any], Any]) -> None:
         self.units = holding_generators(grid)
         self._calculate = calculate
-        no_load_deg = _no_load_angles_deg(grid) if self.units else {}
+        no_load_deg = _no_load_angles_deg(grid, self.units) if self.units else {}
         held = (Source(u.bus, u.voltage_pu or 1.0, no_load_deg[u.bus]) for u in self.units)
         self.sources = (*grid.sources, *held)
         self._own = slice(len(grid.sources), None)
@@ -81,14 +81,19 @@ class Holding:
         return (voltages[:-1] - voltages[-1]) / _STEP_RAD, (p_w[:-1] - p_w[-1]) / _STEP_RAD
 
 
-def _no_load_angles_deg(grid: Grid) -> dict[str, float]:
+def _no_load_angles_deg(grid: Grid, units: list[Generator]) -> dict[str, float]:
     lag_deg = {}
     for item in grid.transformers:
         if item.in_service:
             lag_deg[item.from_bus, item.to_bus] = item.shift_deg
             lag_deg[item.to_bus, item.from_bus] = -item.shift_deg
-    angles_deg = {source.bus: source.angle_deg for source in grid.sources}
-    for bus, parent in parents_towards_source(grid).items():
-        if parent is not None:
-            angles_deg[bus] = angles_deg[parent] - lag_deg.get((parent, bus), 0.0)
+    source_deg = {source.bus: source.angle_deg for source in grid.sources}
+    index, parents = grid.bus_indices(), distances(grid).parents
+    angles_deg = {}
+    for unit in units:
+        bus, angle_deg = unit.bus, 0.0
+        while (above := parents[index[bus]]) is not None:
+            parent = grid.buses[above].name
+            bus, angle_deg = parent, angle_deg - lag_deg.get((parent, bus), 0.0)
+        angles_deg[unit.bus] = angle_deg + source_deg[bus]
     return angles_deg

@@ -1,7 +1,5 @@
 """How voltage answers to power, from impedances alone: what a law may know of its feeder."""
 
-import heapq
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -99,33 +97,3 @@ class _Impedance:
     def diagonal(self) -> Complexes:
         blocks = np.array_split(np.arange(self._size), self._size // _COLUMNS_AT_ONCE + 1)
         return np.concatenate([self.rows(block)[np.arange(len(block)), block] for block in blocks])
-
-
-def distances_from_source(grid: Grid) -> dict[str, float]:
-    """Each energised bus's least path impedance, in ohms at the grid's lowest voltage level."""
-    return {bus: distance_ohm for bus, (distance_ohm, _) in _shortest_paths(grid).items()}
-
-
-def parents_towards_source(grid: Grid) -> dict[str, str | None]:
-    """The next bus on that path; None at a source. A parent is listed before its children."""
-    return {bus: parent for bus, (_, parent) in _shortest_paths(grid).items()}
-
-
-def _shortest_paths(grid: Grid) -> dict[str, tuple[float, str | None]]:
-    volts = {bus.name: bus.nominal_voltage_v for bus in grid.buses}
-    lowest_v = min(volts.values())
-    neighbours = defaultdict(list)
-    for branch in grid.branches:
-        if branch.in_service:
-            length_ohm = abs(branch.z_ohm) * (lowest_v / volts[branch.to_bus]) ** 2
-            neighbours[branch.from_bus].append((branch.to_bus, length_ohm))
-            neighbours[branch.to_bus].append((branch.from_bus, length_ohm))
-    paths: dict[str, tuple[float, str | None]] = {}
-    frontier = sorted((0.0, source.bus, "") for source in grid.sources)
-    while frontier:
-        distance_ohm, bus, parent = heapq.heappop(frontier)
-        if bus not in paths:
-            paths[bus] = (distance_ohm, parent or None)
-            for neighbour, length_ohm in neighbours[bus]:
-                heapq.heappush(frontier, (distance_ohm + length_ohm, neighbour, bus))
-    return paths

@@ -6,7 +6,7 @@ import pytest
 from protocols.errors import InputError
 from simulator.grid.flow import AcFlow, FlowError
 from simulator.grid.model import Connection
-from simulator.grid.sensitivity import distances_from_source, sensitivities
+from simulator.grid.sensitivity import sensitivities
 from tests.grid.support import (
     PV_BUSES,
     PV_RATINGS_VA,
@@ -107,7 +107,6 @@ def test_sensitivities_on_a_radial_feeder_are_the_shared_path(flow):
     found = sensitivities(flow.grid, [Connection("3"), Connection("19")])
     expected_ohm = [[0.0922 + 0.493, 0.0922], [0.0922, 0.0922 + 0.164]]
     np.testing.assert_allclose(found.r_nodes * 12_660**2, expected_ohm)
-    assert distances_from_source(flow.grid)["2"] == pytest.approx(abs(0.0922 + 0.047j))
 
 
 def test_gradients_allow_for_generators_that_hold_a_voltage(tmp_path):

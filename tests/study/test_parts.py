@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocols.errors import InputError
+from simulator.grid.distances import distances
 from tests.grid.support import load
 from tests.scenarios import scenario_of, street
-from voltmesh.study.distances import distances
 from voltmesh.study.recorder import Frame, Trace
 from voltmesh.study.sampling import steps_between_samples
 from voltmesh.study.sweep import MAX_VALUES, Sweep

@@ -10,9 +10,9 @@ import msgspec
 import numpy as np
 
 from controller import VERSION
+from simulator.grid.distances import distances
 from voltmesh.charts import plotly_js_path
 from voltmesh.study.answers import Answer, answers, describe, never_rests, results
-from voltmesh.study.distances import distances
 from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
 
