@@ -29,8 +29,14 @@ _USES = {
 }
 
 
+def _has_grid(data: dict[str, Any]) -> bool:
+    return "grid" in data or "dc_grid" in data
+
+
 def kind_of(data: dict[str, Any]) -> Kind:
-    as_scenario = len(_ONLY_IN_SCENARIOS & data.keys()) + ("grid" in data)
+    if _has_grid(data) and "device" not in data:
+        return "scenario"
+    as_scenario = len(_ONLY_IN_SCENARIOS & data.keys()) + _has_grid(data)
     as_node = len(_ONLY_IN_NODES & data.keys()) + isinstance(data.get("node"), str)
     if as_scenario or as_node:
         return "scenario" if as_scenario > as_node else "node"
@@ -43,6 +49,6 @@ def read_kind(path: Path, wanted: Kind) -> Document:
     """A file that is plainly of another kind is refused as that, and not key by key."""
     document = Document.read(path)
     kind = kind_of(document.data)
-    if kind != wanted and (kind != "scenario" or "grid" in document.data):
+    if kind != wanted and (kind != "scenario" or _has_grid(document.data)):
         raise InputError(f"{path}: this looks like {_USES[kind].format(path)}")
     return document

@@ -10,6 +10,7 @@ from typing import Any
 
 from msgspec import structs
 
+from controller.file_kinds import read_kind
 from controller.laws.registry import KINDS, LawChoice, read_law, scenario_settings
 from protocols.errors import InputError, suggest
 from protocols.files.document import Document
@@ -99,7 +100,7 @@ def open_scenario(name: str, seed: int) -> Document:
         if not Path(name).exists() and not Path(name).suffix:
             cure = suggest(name, builtin_scenarios())
             raise InputError(f"'{name}' is no file and no built-in scenario; {cure}")
-        return Document.read(Path(name))
+        return read_kind(Path(name), "scenario")
     path = _BUILTIN / f"{name}.yaml"
     if path.is_file():
         return Document.read(path)

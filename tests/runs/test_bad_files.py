@@ -87,3 +87,19 @@ def test_a_wrong_node_file(refusal, command, mistake):
 )
 def test_a_wrong_scenario(refusal, command, mistake):
     refusal(command, SCENARIO, WRONG_SCENARIOS[mistake])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "hint"),
+    [
+        ("sim", NODE, "looks like a node file"),
+        ("coordinator", NODE, "looks like a node file"),
+        ("run", SCENARIO, "looks like a scenario"),
+        ("run", "dc_grid: ring.yaml", "looks like a scenario"),
+        ("sim", "grid: baran-wu-33\nlimits: {}\ncommands: true\nmeter: {}", "unknown key 'limits'"),
+    ],
+)
+def test_a_file_of_another_kind_is_named_as_that(command, tmp_path, name, text, hint):
+    (tmp_path / "file.yaml").write_text(text)
+    ended = command(name, tmp_path / "file.yaml")
+    assert (ended.status, hint in ended.stderr) == (2, True)
