@@ -60,8 +60,8 @@ def rows(folder: Path) -> Iterator[Row]:
     )
     yield Row(
         "the stochastic plan of `microgrids-53`, with drawing and reducing its scenarios",
-        f"{stochastic_s:.2f} s",
-        f"{deterministic_s:.2f} s: the deterministic plan",
+        f"{1e3 * stochastic_s:,.0f} ms",
+        f"{1e3 * deterministic_s:,.0f} ms: the deterministic plan",
         f"under {_PLAN_TARGET_S:.0f} s",
         stochastic_s < _PLAN_TARGET_S,
     )
