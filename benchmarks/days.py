@@ -19,7 +19,7 @@ def _start(days: int, folder: Path) -> subprocess.Popen[bytes]:
     keys = town(2, duration_s=days * _DAY_S, sun_profile="cloudy", load_profile="household")
     path = saved(keys, folder / f"{days}.yaml")
     command = [*VOLTMESH, "sim", path, "--json", "--out", folder / str(days)]
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def _peak_mb(study: subprocess.Popen[bytes]) -> float:
