@@ -112,11 +112,12 @@ class Tally:
         """The document that `--json` prints. docs/studies.md explains its keys."""
         converters = self._plant.converters
         allowed = [_SETTLED_WITHIN * unit.rating_va for unit in converters.values()] * 2
+        settling_s = round(self._settling.after_s(allowed, self._time_s), 6)
         return {
             "law": law,
             "steps": steps,
             "duration_s": round(self._time_s, 6),
-            "settling_s": round(self._settling.after_s(allowed, self._time_s), 6),
+            "settling_s": None if self._plant.failure else settling_s,
             "voltage_min_pu": self.voltage_min_pu,
             "voltage_max_pu": self.voltage_max_pu,
             "seconds_out_of_band": round(self.seconds_out_of_band, 6),

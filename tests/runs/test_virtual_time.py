@@ -58,9 +58,12 @@ def test_a_load_events_scale_replaces_the_scenarios():
 def test_a_power_flow_that_does_not_converge_ends_the_run_and_says_when(tmp_path):
     keys = {"grid": "baran-wu-33", "events": [{"at_s": 7, "kind": "load", "scale": 40}]}
     result = voltmesh("sim", saved(keys, tmp_path / "collapse.yaml"), "--json")
-    assert (result.returncode, result.stdout) == (1, "")
+    assert result.returncode == 1
     assert "collapse.yaml: at 7 s" in result.stderr
     assert "converge" in result.stderr
+    summary = json.loads(result.stdout)
+    assert summary["error"] in result.stderr
+    assert (summary["partial"], summary["duration_s"], summary["settling_s"]) == (True, 6, None)
 
 
 def test_no_device_serves_old_numbers_while_the_flow_has_no_solution():
