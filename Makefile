@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.sim
 	@$(BIN)/voltmesh demo $(ARGS)
 
+# Many tests wait on real processes, so three workers pay even on two cores.
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
