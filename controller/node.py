@@ -287,7 +287,7 @@ class NodeCore:
             measured.p_w,
             measured.q_var,
             measured.frequency_hz,
-            limit_w if setpoint.p_set_w is None else setpoint.p_set_w,
+            setpoint.p_w,
             setpoint.q_var,
             setpoint.voltage_v,
             measured.soc_pct,

@@ -61,6 +61,11 @@ class Setpoint(Struct, frozen=True, gc=False):
     q_var: float | None = None
     voltage_v: float | None = None  # for a converter that forms the voltage
 
+    @property
+    def p_w(self) -> float | None:
+        """The target if there is one, or else the ceiling."""
+        return self.p_limit_w if self.p_set_w is None else self.p_set_w
+
     def by_control(self) -> dict[Control, float | None]:
         return {
             "p_limit": self.p_limit_w,

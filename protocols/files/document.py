@@ -16,6 +16,7 @@ MAX_BYTES = 4 * 2**20
 _MAX_REPORTED = 20
 
 T = TypeVar("T")
+Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Positive = Annotated[float, Meta(gt=0, le=1e12)]
 NonNegative = Annotated[float, Meta(ge=0, le=1e12)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]

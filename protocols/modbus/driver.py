@@ -102,7 +102,7 @@ class Driver:
     async def write(self, setpoint: Setpoint, *, reassert: bool = False) -> None:
         if self._read_only or (setpoint == RELEASED and not self._writer.taken):
             return
-        ceiling_w = setpoint.p_limit_w if setpoint.p_set_w is None else setpoint.p_set_w
+        ceiling_w = setpoint.p_w
         self._ceiling_w = math.inf if ceiling_w is None else ceiling_w
         for last_try in (False, True):  # one lost reply is no reason for an alarm
             try:

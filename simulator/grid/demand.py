@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from simulator.grid.flow import Floats, FlowResult
-from simulator.grid.model import PHASES, Grid
+from simulator.grid.flow import Floats, FlowResult, phase_shares
+from simulator.grid.model import Grid
 
 
 class Demand:
@@ -14,9 +14,7 @@ class Demand:
         self._is_fixed = np.array([load.fixed for load in loads], dtype=bool)
         self._exponents = np.array([load.voltage_exponent for load in loads])
         self._buses = [index[load.bus] for load in loads]
-        self._shares = np.array(
-            [[1 / 3 if load.phase is None else load.phase == p for p in PHASES] for load in loads]
-        )
+        self._shares = phase_shares(loads)
         self.follows_voltage = bool(self._exponents.any())
 
     def drawn(

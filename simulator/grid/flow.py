@@ -45,6 +45,12 @@ class FlowResult:
     source_q_var: float
 
 
+def phase_shares(slots: Iterable[Connection | Load | Generator]) -> Floats:
+    """The part of each one's power that is on phases a, b and c."""
+    shares = [[1 / 3 if slot.phase is None else slot.phase == p for p in PHASES] for slot in slots]
+    return np.array(shares).reshape(-1, 3)
+
+
 class AcFlow:
     """Three-phase if any load, generator or connection names a phase; otherwise balanced."""
 
@@ -59,9 +65,7 @@ class AcFlow:
                 raise InputError(f"the grid has no bus '{slot.bus}'; {suggest(slot.bus, index)}")
         self.balanced = all(slot.phase is None for slot in slots)
         self._slot_buses = np.array([index[slot.bus] for slot in slots], dtype=np.intp)
-        self._shares = np.array(
-            [[1 / 3 if slot.phase is None else slot.phase == p for p in PHASES] for slot in slots]
-        ).reshape(-1, 3)
+        self._shares = phase_shares(slots)
         self._own = slice(len(connections))
         self._loads = slice(len(connections), len(connections) + len(grid.loads))
         self._generators = slice(self._loads.stop, len(slots))

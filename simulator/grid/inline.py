@@ -8,13 +8,12 @@ from typing import Annotated, Any, get_args
 from msgspec import Meta, field
 
 from protocols.errors import FieldError, suggest
-from protocols.files.document import NonNegative, Positive
+from protocols.files.document import NonNegative, Positive, Signed
 from protocols.files.typed import Section
 from simulator.grid import model
 from simulator.grid.model import Grid, Names, Phase, Windings
 
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
-Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 PerUnit = Annotated[float, Meta(ge=0.5, le=1.5)]
 Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Kilovolts = Annotated[float, Meta(ge=0.001, le=1200)]

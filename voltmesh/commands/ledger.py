@@ -18,6 +18,7 @@ from controller.laws.bargaining.deal import Settlement
 from controller.laws.bargaining.ledger import Ledger
 from controller.laws.bargaining.settings import Prices
 from protocols.errors import InputError
+from voltmesh.study.tables import as_text
 
 _AMOUNTS = Settlement.__struct_fields__[1:]
 
@@ -87,8 +88,7 @@ def _cell(value: Any) -> Any:
     """No exponents, and no text that a spreadsheet would run as a formula."""
     if isinstance(value, float):
         return f"{value:z.9f}".rstrip("0").rstrip(".")
-    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if is_formula else value
+    return as_text(value) if isinstance(value, str) else value
 
 
 @contextmanager

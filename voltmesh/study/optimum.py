@@ -20,10 +20,6 @@ from voltmesh.study.sampling import steps_between_samples
 OPTIMUM = "optimum"
 
 
-def has_optimum(scenario: Scenario) -> bool:
-    return describe_feeder(scenario).current == "ac"
-
-
 class OptimumBench:
     """It steps like a `Bench`, but knows everything, acts at once, and needs no network.
 

@@ -8,7 +8,7 @@ from protocols.errors import InputError
 from simulator.scenario import Scenario, read_scenario
 from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper, without_hardware
 from simulator.scenario.load import open_scenario
-from voltmesh.study.optimum import OPTIMUM, has_optimum
+from voltmesh.study.optimum import OPTIMUM
 from voltmesh.study.run import Job
 from voltmesh.study.sweep import Sweep, Value, shown, with_key
 
@@ -99,7 +99,7 @@ def plan_comparison(cases: Cases, laws: Sequence[str] | None, with_optimum: bool
     """No control comes first, and the optimum last."""
     first = cases.load(cases.values[0], cases.first_seed)
     plan = Plan(cases=cases, first=first, laws=[NO_CONTROL], notes=list(first.notes))
-    is_ac = has_optimum(first)
+    is_ac = not first.is_dc
     if laws is None:
         laws = [_own_law(first), *first.laws]
         usual = _FOR_ANY_FEEDER if is_ac and first.inverters else ()
@@ -129,7 +129,7 @@ def _under(scenario: Scenario, law: str) -> Scenario:
 def _check(scenario: Scenario, law: str) -> None:
     if law == OPTIMUM and law in scenario.laws:
         raise scenario.document.error(("laws", law), "this name is taken; choose another")
-    if law == OPTIMUM and not has_optimum(scenario):
+    if law == OPTIMUM and scenario.is_dc:
         raise InputError(f"{scenario.document.path}: the optimum is for AC grids; leave it out")
     if law != OPTIMUM:
         chosen = without_hardware(_under(scenario, law))

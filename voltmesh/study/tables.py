@@ -40,9 +40,14 @@ def part_name(name: str, run: int) -> str:
     return f"{name}.part{run}" if run else name
 
 
+def as_text(text: str) -> str:
+    """Marked where a spreadsheet would run it as a formula."""
+    return f"'{text}" if text.startswith(_STARTS_A_FORMULA) else text
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return f"'{value}" if value.startswith(_STARTS_A_FORMULA) else value
+        return as_text(value)
     if isinstance(value, float):
         return f"{round(value, 6):z.12g}" if value == value else None
     return value

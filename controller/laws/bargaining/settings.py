@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from controller.laws import Section
 from protocols.errors import FieldError
+from protocols.files.document import Signed
 from protocols.mqtt.topics import check_node_name
 
 DAY_S = 86_400
@@ -18,7 +19,6 @@ _Price = Annotated[float, Meta(ge=0, le=1e6)]
 # One price, or a list that divides the day evenly from midnight UTC.
 _Tariff = _Price | Annotated[tuple[_Price, ...], Meta(min_length=1, max_length=1440)]
 _Ohms = Annotated[float, Meta(ge=0, le=1e5)]
-_Power = Annotated[float, Meta(ge=-1e12, le=1e12)]
 _Counter = Annotated[float, Meta(ge=0, le=1e15)]
 _ProbeEvery = Annotated[float, Meta(ge=1, le=DAY_S)]
 
@@ -114,9 +114,9 @@ class Registers(Struct, frozen=True, gc=False):
 class Statement(Struct, frozen=True, gc=False):
     """What a site measures. One that is only a meter has no output and no registers."""
 
-    demand_w: _Power
-    demand_var: _Power
-    p_w: _Power = 0.0
-    q_var: _Power = 0.0
-    forgone_w: _Power = 0.0
+    demand_w: Signed
+    demand_var: Signed
+    p_w: Signed = 0.0
+    q_var: Signed = 0.0
+    forgone_w: Signed = 0.0
     registers: Registers | None = None

@@ -86,7 +86,7 @@ class FeedbackOpf(Law[NodeSettings]):
         envelope, held, p_w, q_var = view.envelope, view.setpoint, view.p_w, view.q_var or 0.0
         rating_va, curtailable = envelope.rating_va, "p_limit" in envelope.controls
         steers_q = "q" in envelope.controls
-        asked_w = held.p_limit_w if held.p_set_w is None else held.p_set_w
+        asked_w = held.p_w
         excess_w = 0.0 if asked_w is None else max(p_w - asked_w, 0.0)
         limit_w = min(inf if asked_w is None else asked_w, headroom(rating_va, q_var))
         available_w = rating_va * self._sun.update(p_w / rating_va, limit_w / rating_va)

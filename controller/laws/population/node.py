@@ -75,8 +75,7 @@ class Population(Law[PopulationSettings]):
             wish_w = self._play(offer, capacity_w, is_new, view.in_control)
         else:
             wish_w = min(1e3 * offer.price / 2, capacity_w)
-        held_w = held.p_limit_w if held.p_set_w is None else held.p_set_w
-        held_w = max(view.p_w if held_w is None else held_w, 0.0)
+        held_w = max(view.p_w if held.p_w is None else held.p_w, 0.0)
         is_short = view.p_w < held_w - _SHORT_BY * capacity_w
         self._short_cycles = self._short_cycles + 1 if is_short else 0
         if self._short_cycles >= _SHORT_CYCLES:  # leave the grid's room to those who can use it

@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from controller.laws import Section
 from protocols.errors import FieldError
-from protocols.files.document import Fraction
+from protocols.files.document import Fraction, NonNegative, Signed
 from protocols.mqtt.topics import check_node_name
 
 MAX_SITES = 2_000  # the voltage check holds a dense matrix
@@ -15,11 +15,8 @@ _Level = Annotated[float, Meta(ge=0.1, le=1e9)]
 _Cost = Annotated[float, Meta(ge=1e-3, le=1e3)]
 _Rise = Annotated[float, Meta(ge=0, le=1)]
 _Capacity = Annotated[float, Meta(ge=0, le=1e7)]
-_Power = Annotated[float, Meta(ge=-1e12, le=1e12)]
-_Output = Annotated[float, Meta(ge=0, le=1e12)]
 _Count = Annotated[int, Meta(ge=0, le=10**12)]
 _Tick = Annotated[int, Meta(ge=0, le=2**53)]
-_Payoff = Annotated[float, Meta(ge=-1e12, le=1e12)]
 
 
 class PopulationSettings(Section, frozen=True):
@@ -80,13 +77,13 @@ class Costs(Struct, frozen=True, gc=False, tag="costs"):
 
     levels_w: tuple[_Level, _Level]
     shares: tuple[Fraction, Fraction, Fraction]
-    costs: tuple[_Payoff, _Payoff, _Payoff]
+    costs: tuple[Signed, Signed, Signed]
 
 
 class Price(Struct, frozen=True, gc=False, tag="price"):
     """Of the sub-gradient method. A generator's cost is the square of its kilowatts."""
 
-    price: _Output
+    price: NonNegative
 
 
 class Signal(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -94,21 +91,21 @@ class Signal(Struct, frozen=True, gc=False, omit_defaults=True):
 
     tick: _Tick
     offer: Costs | Price
-    grant_w: _Output | None = None
+    grant_w: NonNegative | None = None
 
 
 class Bid(Struct, frozen=True, gc=False):
     """A generator that follows the signal, after its revision."""
 
     agents: tuple[_Count, _Count, _Count]  # on each level
-    request_w: _Output
-    target_w: _Output  # what it now asks of its inverter
-    held_w: _Output  # the setpoint that was in force when P was read
+    request_w: NonNegative
+    target_w: NonNegative  # what it now asks of its inverter
+    held_w: NonNegative  # the setpoint that was in force when P was read
 
 
 class SiteReport(Struct, frozen=True, gc=False, omit_defaults=True):
     tick: _Tick | None  # of the newest signal that it has acted on
     voltage_pu: Annotated[float, Meta(ge=0.5, le=1.5)]  # of its highest phase
-    p_w: _Power = 0.0  # generated
-    demand_w: _Power | None = None
+    p_w: Signed = 0.0  # generated
+    demand_w: Signed | None = None
     bid: Bid | None = None

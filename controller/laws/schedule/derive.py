@@ -6,6 +6,7 @@ from controller.laws.schedule.market import Market
 from controller.laws.schedule.planning import Planner
 from controller.laws.schedule.settings import SchedulePlan
 from controller.laws.schedule.system import CoordinatorSettings
+from controller.safety import clip
 
 
 def derive(settings: SchedulePlan, feeder: Feeder) -> Derived:
@@ -14,7 +15,7 @@ def derive(settings: SchedulePlan, feeder: Feeder) -> Derived:
     market = Market(system, feeder.voltage_band_pu)
     base_kw = tuple(
         {
-            unit.name: min(max(round(p_kw, 6) + 0.0, unit.p_min_kw), unit.p_max_kw)
+            unit.name: clip(round(p_kw, 6) + 0.0, unit.p_min_kw, unit.p_max_kw)
             for unit, p_kw in zip(market.units, period.dispatch.base_kw.tolist(), strict=True)
         }
         for period in Planner(market, settings, feeder.seed).plan(settings.plan)

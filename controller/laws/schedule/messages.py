@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from controller.laws.schedule.system import Signed
+from protocols.files.document import Signed
 
 
 class Output(Struct, frozen=True, gc=False):

@@ -17,6 +17,7 @@ from controller.laws.schedule.messages import Output
 from controller.laws.schedule.model import Task
 from controller.laws.schedule.solving import solve, worst_breach
 from controller.laws.schedule.system import CoordinatorSettings, Unit
+from controller.safety import clip
 
 # Nodes measure at different moments, so while setpoints move the error is partly false.
 _CORRECTION_SHARE = 0.25  # in each cycle
@@ -69,9 +70,7 @@ class Redispatcher:
         for name, place in self._places.items():
             if name in outputs:
                 error_pu = outputs[name].voltage_pu - float(modelled_pu[place])
-                errors_pu[place].append(
-                    min(max(error_pu, -_MOST_CORRECTION_PU), _MOST_CORRECTION_PU)
-                )
+                errors_pu[place].append(clip(error_pu, -_MOST_CORRECTION_PU, _MOST_CORRECTION_PU))
         wanted_pu = self._market.interpolate({at: fmean(seen) for at, seen in errors_pu.items()})
         self._correction_pu += _CORRECTION_SHARE * (wanted_pu - self._correction_pu)
 
@@ -105,8 +104,8 @@ def _measured(
     for index, unit in enumerate(units):
         if (output := outputs.get(unit.name)) is not None:
             most_kvar = max(unit.p_max_kw, unit.q_max_kvar, -unit.q_min_kvar)
-            p_kw[index] = min(max(output.p_w / 1e3, unit.p_min_kw), unit.p_max_kw)
-            q_kvar[index] = min(max((output.q_var or 0.0) / 1e3, -most_kvar), most_kvar)
+            p_kw[index] = clip(output.p_w / 1e3, unit.p_min_kw, unit.p_max_kw)
+            q_kvar[index] = clip((output.q_var or 0.0) / 1e3, -most_kvar, most_kvar)
     return p_kw, q_kvar
 
 

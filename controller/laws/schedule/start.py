@@ -8,8 +8,9 @@ from typing import Literal
 
 import msgspec
 
-from controller.laws.schedule.system import CoordinatorSettings, Signed
+from controller.laws.schedule.system import CoordinatorSettings
 from protocols.errors import InputError, VoltmeshError
+from protocols.files.document import Signed
 
 
 class _Start(msgspec.Struct, frozen=True):

@@ -11,10 +11,8 @@ from msgspec import Meta
 from controller.laws import Section
 from controller.laws.schedule.settings import MAX_PERIODS, Fee, Margin, PeriodLength, Price
 from protocols.errors import FieldError, suggest
-from protocols.files.document import NonNegative, Positive
+from protocols.files.document import NonNegative, Positive, Signed
 from protocols.mqtt.topics import check_node_name
-
-Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 
 
 class TreeBus(Section, frozen=True, kw_only=True):
