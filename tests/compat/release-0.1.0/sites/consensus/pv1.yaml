@@ -1,0 +1,17 @@
+# Written by `voltmesh provision`; make changes in the scenario. Checksum 3a24bb7f423a
+format: 1
+site: street
+node: pv1
+period_s: 1.0
+voltage_band_pu: [0.95, 1.05]
+mqtt: {url: 'mqtt://127.0.0.1:1883', username: pv1@street, password_file: secrets/pv1.password}
+device: {url: 'tcp://127.0.0.1:5020', unit: 1, nominal_voltage_v: 230.9, revert_s: 30.0}
+law:
+  kind: consensus
+  effort_weight: 0.1
+  neighbours: [pv2]
+  base_kva: 10.0
+  buses: 1.0
+  reactance_pu_per_var: 3.375e-06
+  resistance_pu_per_var: 4.95e-06
+  reactive_load_pu: 0.001485
