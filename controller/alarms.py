@@ -1,8 +1,10 @@
 """A station's mode and alarms, and the events that their changes make."""
 
+from controller.saved_state import saved_as
 from protocols.mqtt.messages import Event, Mode
 
 
+@saved_as("mode-and-alarms", mode="mode", reason="reason", alarms="alarms")
 class Standing:
     def __init__(self, mode: Mode) -> None:
         self.mode = mode

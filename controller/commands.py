@@ -6,6 +6,7 @@ from math import inf
 import msgspec
 
 from controller.limits import Envelope
+from controller.saved_state import saved_as
 from protocols.device import Setpoint
 from protocols.mqtt.messages import Command, CommandResult, Delivery
 
@@ -14,6 +15,13 @@ _MAX_PAYLOAD_BYTES = 4096
 _REMEMBERED_IDS = 1024
 
 
+@saved_as(
+    "commands",
+    answered="_answered",
+    setpoint="_setpoint",
+    set_until_s="_set_until_s",
+    paused_until_s="_paused_until_s",
+)
 class CommandDesk:
     """`refusal` is why this node takes no commands at all, if it does not."""
 

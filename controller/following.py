@@ -7,6 +7,7 @@ quiet grid is no fault.
 """
 
 from controller.limits import Envelope
+from controller.saved_state import saved_as
 from protocols.device import Measurement, Setpoint
 
 _WINDOW_S = 5.0
@@ -18,6 +19,16 @@ _REASSERT_EVERY = 6  # windows
 _SOC_RESERVE_PCT = 15.0  # a battery this near to empty or full may rightly refuse
 
 
+@saved_as(
+    "tracker",
+    ignored="ignored",
+    frozen_at="_frozen_at",
+    axis="_axis",
+    since_s="_since_s",
+    start="_start",
+    windows="_windows",
+    unmoved="_unmoved",
+)
 class Following:
     def __init__(self, period_s: float) -> None:
         self.ignored: str | None = None  # the axis that is not followed

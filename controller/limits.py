@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, structs
 
+from controller.saved_state import saved_as
 from protocols.device import Control, DeviceInfo, Ratings
 from protocols.files.document import NonNegative, Positive
 from protocols.files.typed import Section
@@ -28,6 +29,7 @@ class Limits(Section, frozen=True):
         return Ratings(*(None if kilo is None else 1e3 * kilo for kilo in kilos))
 
 
+@saved_as("envelope")
 class Envelope(Struct, frozen=True, gc=False):
     """The allowed setpoints: a box, cut by the rating circle. A meter's is a point."""
 

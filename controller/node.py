@@ -16,6 +16,7 @@ from controller.modes import Situation
 from controller.peers import Inbox
 from controller.readings import flaw_of, without_absent_phases
 from controller.safety import Gate
+from controller.saved_state import saved_as
 from controller.scaling import scale_setpoint, scale_view
 from controller.steering import Steering
 from protocols.device import RELEASED, DeviceInfo, Measurement
@@ -28,6 +29,21 @@ _CURTAILING_WITHIN = 0.01  # of the rating
 _STEERING_MODES = ("active", "fallback", "manual", "paused")
 
 
+@saved_as(
+    "node",
+    mode_and_alarms="standing",
+    inbox="inbox",
+    supervisor="_steering",
+    commands="_desk",
+    tracker="_following",
+    device="_device",
+    setpoint="_setpoint",
+    setpoint_before="_setpoint_before",
+    limited="_limited",
+    seq="_seq",
+    controlled_s="_steered_s",
+    answered_s="_answered_s",
+)
 class NodeCore:
     """`boot` tells this run of the node from every other, and seeds the law.
 
@@ -76,6 +92,9 @@ class NodeCore:
     def start_law(self) -> None:
         """Build the law now and not at the first reading, for a checkpoint to be laid over it."""
         self._steering.running_law()
+
+    def after_restore(self) -> None:
+        self._gate = Gate(self._device or DeviceInfo(), self.config.limits, self._nominal_v)
 
     def step(self, snapshot: Snapshot) -> Decision:
         alarms = dict(snapshot.alarms)

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from controller.laws import Heard
+from controller.saved_state import saved_as
 from protocols.mqtt.messages import FORMAT, Delivery, Peer
 
 MAX_PAYLOAD_BYTES = 64 * 1024
@@ -23,6 +24,7 @@ def _decoder(body_type: Any) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(body_type)
 
 
+@saved_as("outbox", seq="_seq")
 class Outbox:
     def __init__(self, law: str, boot: str) -> None:
         self._law = law
@@ -34,12 +36,14 @@ class Outbox:
         return _encode(Peer(FORMAT, self._law, self._boot, self._seq, Raw(_encode(body))))
 
 
+@saved_as("stream")
 class _Stream(Struct, gc=False):
     boot: str
     seq: int
     earlier_boot: str | None = None
 
 
+@saved_as("inbox", heard="heard", dropped="dropped", streams="_streams")
 class Inbox:
     """The newest good message of each sender, until it has been silent for `silence_s`.
 

@@ -9,9 +9,20 @@ from controller.laws.volt_var import VoltVar, VoltVarSettings
 from controller.modes import Situation
 from controller.peers import Outbox
 from controller.safety import is_finite
+from controller.saved_state import saved_as
 from protocols.device import RELEASED, Setpoint
 
 
+@saved_as(
+    "supervisor",
+    outbox="_outbox",
+    law="_law",
+    curve="_curve",
+    fallback="_fallback",
+    has_controlled="_has_steered",
+    trusted_from_s="_trusted_from_s",
+    failure="_failure",
+)
 class Steering:
     """Nothing that a law does, from raising to returning NaN, gets out of here as an error."""
 

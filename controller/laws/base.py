@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from controller.laws.feeder import Feeder
 from controller.limits import Envelope
+from controller.saved_state import saved_as
 from protocols.device import Setpoint
 from protocols.files.typed import Section
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound=Struct)
 
 
+@saved_as("heard")
 class Heard(Struct, frozen=True, gc=False):
     """A sender's newest message, checked against its type. `received_s` is on our own clock."""
 
@@ -24,6 +26,7 @@ class Heard(Struct, frozen=True, gc=False):
     received_s: float
 
 
+@saved_as("context")
 class NodeContext(Struct, frozen=True):
     name: str
     period_s: float
@@ -33,6 +36,7 @@ class NodeContext(Struct, frozen=True):
     read_only: bool = False
 
 
+@saved_as("view")
 class View(Struct, frozen=True, gc=False):
     """One cycle as a real node can know it. The readings have passed the plausibility checks."""
 
@@ -52,6 +56,7 @@ class View(Struct, frozen=True, gc=False):
     demand_var: float | None = None
 
 
+@saved_as("proposal")
 class Proposal(Struct, frozen=True, gc=False):
     """A `setpoint` of None says that the law cannot steer now, for the given `reason`."""
 

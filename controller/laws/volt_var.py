@@ -6,6 +6,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from controller.laws import Law, NodeContext, Proposal, Section, Setpoint, View
+from controller.saved_state import saved_as
 from protocols.errors import FieldError
 from protocols.files.document import NonNegative
 
@@ -49,6 +50,7 @@ def interpolate(curve: Curve, voltage_pu: float) -> float:
     return left
 
 
+@saved_as("volt-var.response", damping="_damping", error="_error")
 class Response:
     """A first-order approach to a curve, which slows itself where the grid makes it overshoot."""
 
@@ -70,6 +72,7 @@ class Response:
         return present + self._damping * min(share, self._max_share) * error
 
 
+@saved_as("volt-var", q="_q", p="_p")
 class VoltVar(Law[VoltVarSettings]):
     """Each step starts from the setpoint in force, so taking over from any source is bumpless."""
 

@@ -1,4 +1,8 @@
-"""Which law a replay runs. A recording's word alone imports nothing but a law."""
+"""Which law a replay runs.
+
+The module that a recording names is imported only if it looks like a law. That prevents a mistake
+and is no safeguard: any module on the path can be written to look like one.
+"""
 
 import ast
 from importlib.machinery import ModuleSpec, PathFinder

@@ -9,7 +9,7 @@ from msgspec import UNSET, Raw, Struct, UnsetType, structs
 from controller.cycle import Decision, Snapshot
 from protocols.device import DeviceInfo, Measurement
 
-FORMAT = 1
+FORMAT = 2
 SUFFIX = ".jsonl"
 
 encode = msgspec.json.Encoder().encode

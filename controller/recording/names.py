@@ -10,6 +10,8 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from controller.node import NodeCore
+from controller.saved_state import CLASS_BY_NAME, NAME_BY_CLASS
+from protocols.device import RELEASED
 
 _CORE = ("controller.", "protocols.device.", "protocols.mqtt.messages.")
 _READS_FILES = ("controller.config", "controller.laws.registry")
@@ -17,18 +19,27 @@ _FACTORIES = (list, dict, set, deque, int, float)  # of a defaultdict
 _BY_VALUE = (type(None), bool, int, float, str, bytes, tuple, frozenset)
 
 
+class CheckpointError(Exception):
+    pass
+
+
 def name_of(thing: Any) -> str:
-    """Of a class or a function."""
+    """Of a class or a function: its declared name, or else where it is defined."""
+    return NAME_BY_CLASS.get(thing) or _path_of(thing)
+
+
+def _path_of(thing: Any) -> str:
     return f"{getattr(thing, '__module__', None)}:{thing.__qualname__}"
 
 
 class Names:
     def __init__(self, core: NodeCore) -> None:
         choice = core.config.law_choice
-        self.classes: dict[str, type] = {}
+        self.classes: dict[str, type] = dict(CLASS_BY_NAME)
         self.constants: dict[str, Any] = {
             "config": core.config,
             "law": choice,
+            "released": RELEASED,
             "settings": choice.settings,
             **{name_of(factory): factory for factory in _FACTORIES},
         }
@@ -57,7 +68,7 @@ class Names:
             if name.startswith(("__", "_abc_")) or type(value) in _BY_VALUE:
                 continue
             if isinstance(value, type | FunctionType):
-                if name_of(value) != prefix + name:
+                if _path_of(value) != prefix + name:
                     continue  # imported, or an alias
                 if isinstance(value, type):
                     self.classes[prefix + name] = value

@@ -1,7 +1,6 @@
 """Recorded snapshots through the core again, each new decision beside the recorded one."""
 
 import base64
-import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -74,7 +73,9 @@ class Replay:
             )
         try:
             replayed = core.step(snapshot)
-            differences = _differences(recorded, replayed, self.is_other)
+            is_older = recording.header is not None and recording.header.format < lines.FORMAT
+            older = bytes(raw) if is_older else None
+            differences = _differences(recorded, replayed, self.is_other, older)
         except Exception as error:  # the core never raises on a state that it made itself
             raise recording.error(f"the core cannot go on from this file: {error!r}") from None
         return Step(recording.path, recording.line, snapshot, recorded, replayed, differences)
@@ -102,12 +103,11 @@ class Replay:
         return self._core
 
     def _restore(self, core: NodeCore, recording: Recording, header: lines.Header) -> None:
-        with contextlib.suppress(Exception):  # a law that cannot start did not when recorded either
-            core.start_law()
+        checkpoint.start(core)
         try:
             if header.checkpoint_error is not None:
                 raise checkpoint.CheckpointError(header.checkpoint_error)
-            kept = checkpoint.restore(core, header.checkpoint)
+            kept = checkpoint.restore(core, header.checkpoint, header.format, self.notes)
         except checkpoint.CheckpointError as error:
             raise recording.error(
                 f"cannot start from this file's checkpoint: {error}. "
@@ -119,10 +119,17 @@ class Replay:
         self.doubts = list(dict.fromkeys([*self.doubts, *doubts]))
 
 
-def _differences(recorded: Decision, replayed: Decision, at_device: bool) -> dict[str, Any]:
+def _differences(
+    recorded: Decision, replayed: Decision, at_device: bool, older: bytes | None
+) -> dict[str, Any]:
+    """`older` is the line of an older format: a key that it lacks is not a changed decision."""
     if recorded == replayed:
         return {}
-    before, after = (_fields(decision, at_device) for decision in (recorded, replayed))
+    keys = _document(older, at_device) if older else None
+    before, after = (
+        dict(_flatten("", _known(_document(lines.encode(decision), at_device), keys)))
+        for decision in (recorded, replayed)
+    )
     return {
         name: (before.get(name), after.get(name))
         for name in before | after
@@ -130,14 +137,20 @@ def _differences(recorded: Decision, replayed: Decision, at_device: bool) -> dic
     }
 
 
-def _fields(decision: Decision, at_device: bool) -> dict[str, Any]:
-    """As a file holds them, where a NaN is null and so equals itself."""
-    whole = msgspec.json.decode(lines.encode(decision))
+def _document(decision: bytes, at_device: bool) -> dict[str, Any]:
+    """As a file holds it, where a NaN is null and so equals itself."""
+    whole: dict[str, Any] = msgspec.json.decode(decision)
     if at_device:
-        whole = {"setpoint": whole["setpoint"], "mode": whole["telemetry"]["mode"]}
-    elif whole["peer"] is not None:
+        return {"setpoint": whole["setpoint"], "mode": whole["telemetry"]["mode"]}
+    if whole.get("peer") is not None:
         whole["peer"] = msgspec.json.decode(base64.b64decode(whole["peer"]))
-    return dict(_flatten("", whole))
+    return whole
+
+
+def _known(value: Any, keys: Any) -> Any:
+    if isinstance(value, dict) and isinstance(keys, dict):
+        return {key: _known(item, keys[key]) for key, item in value.items() if key in keys}
+    return value
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:

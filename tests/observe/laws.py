@@ -23,6 +23,7 @@ from controller.laws import (
 
 GAIN = 0.3
 UNSEEN = object()
+TUNING = {"gain": 1, "gains": 1, "weights": 1, "window": 3, "mixed": 1, "nested": 1}
 
 
 class Phase(Enum):
@@ -106,6 +107,24 @@ class Hoarder(Law[Settings]):
         ]
         self.last = self.matrix.mean() if self.draw() < 0.5 else UNSEEN
         return Proposal(Setpoint(q_var=self.settings.scale_var * sum(parts)), Word(parts[0]))
+
+
+class Tuned(Law[Section]):
+    """Its configuration stands beside its state, in every kind of attribute."""
+
+    def __init__(self, settings, context):
+        super().__init__(settings, context)
+        self.gain, self.gains = TUNING["gain"], [TUNING["gains"], 2]
+        self.weights = np.full(2, TUNING["weights"])
+        self.window = deque(maxlen=TUNING["window"])
+        self.mixed = {"gain": TUNING["mixed"], "steps": 0}
+        self.nested = {"filter": Filter(TUNING["nested"])}
+
+    def step(self, view):
+        self.window.append(view.voltage_pu)
+        self.mixed["steps"] += 1
+        parts = [self.gain, *self.gains, *self.weights, *self.window, *self.mixed.values()]
+        return Proposal(Setpoint(q_var=float(sum(parts) + self.nested["filter"].value)))
 
 
 class Counting(Law[Section]):

@@ -1,14 +1,20 @@
 """Each built-in law on the bench: its files and messages fit the schemas, and it replays."""
 
 import json
+import re
 
 import msgspec
 import pytest
 
 from controller.config import RecordConfig
+from controller.node import NodeCore
+from controller.recording import checkpoint
+from controller.recording.names import Names
 from controller.recording.recorder import Recorder
 from controller.recording.replay import Replay
+from controller.recording.saving import Saver
 from simulator.bench import Bench
+from simulator.plant.events import BrokerDown
 from simulator.scenario import builtin_scenarios, load_scenario
 from simulator.scenario.fleet import plan_fleet
 from tests.observe.test_schemas import validator
@@ -65,3 +71,30 @@ def test_a_law_fits_the_schemas_and_replays_from_each_file(kind, tmp_path):
         replay = Replay()
         assert [step.differences for step in replay.steps([path]) if step.differences] == []
         assert replay.doubts == []
+
+
+def everything(core):
+    """All that can be reached from it, declared or not, with what is shared written out."""
+    saver = Saver(Names(core))
+    saver._numbers = Forgetful()
+    return saver.save(core)
+
+
+class Forgetful(dict):
+    def __contains__(self, _key):
+        return False
+
+
+@pytest.mark.parametrize("kind", built_in_laws())
+def test_a_checkpoint_holds_all_state_and_no_name_from_the_code(kind):
+    with Bench(scenario_with(kind)) as bench:
+        core = next(n.core for n in bench.nodes.values() if n.config.law_choice.kind == kind)
+        for outage in (False, True):
+            if outage:
+                bench.apply(BrokerDown(at_s=0))
+            bench.run(15)
+            text = json.dumps(checkpoint.take(core))
+            assert re.findall(r'"(?:controller|protocols)\.[^"]*"|"_\w+":|\["object"', text) == []
+            restored = checkpoint.start(NodeCore(core.config, core.boot))
+            assert checkpoint.restore(restored, json.loads(text)) == []
+            assert everything(restored) == everything(core)

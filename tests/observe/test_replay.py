@@ -41,7 +41,7 @@ def with_header(path, change):
 
 
 def law_state(header):
-    return header["checkpoint"][2]["_steering"][2]["_law"][2]
+    return header["checkpoint"][2]["supervisor"][2]["law"][3]
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_a_file_torn_anywhere_loses_only_that_line(tmp_path, filling):
         (lambda lines: lines[:3] + lines[4:], ":4: expected cycle 3, and found 4"),
         (lambda lines: lines[1:], ":1: this is not the header"),
         (lambda lines: [gzip.compress(b"".join(lines))], ":1: .*unpacked"),
-        (lambda lines: [lines[0].replace(b'"format":1', b'"format":2', 1)], "upgrade"),
+        (lambda lines: [lines[0].replace(b'"format":2', b'"format":3', 1)], "upgrade"),
     ],
 )
 def test_damage_is_named(tmp_path, damage, message):
@@ -165,8 +165,8 @@ def test_any_damage_is_an_input_error_or_a_result(rotated, at, put):
 @pytest.mark.parametrize(
     "forged",
     [
-        ["object", "subprocess:Popen", {}],
-        ["object", "logging:Logger", {"name": "x"}],
+        ["object", "subprocess:Popen", {}, {}],
+        ["object", "logging:Logger", {}, {"name": "x"}],
         ["record", "controller.config:NodeConfig", {}],
         ["constant", "os:system"],
         ["constant", "controller.laws.registry:find_law"],
@@ -199,7 +199,7 @@ def test_state_that_no_checkpoint_holds_is_named(tmp_path):
     files, _ = record(tmp_path, OWN + "Counting", cycles=50, max_mb=0.1)
     replay = Replay()
     assert differing(list(replay.steps(files[1:])))
-    assert replay.doubts == ["a checkpoint cannot hold the state of core._steering._law.counter"]
+    assert replay.doubts == ["a checkpoint cannot hold the state of core.supervisor.law.counter"]
     assert differing(replayed(*files)) == []
 
 
@@ -208,3 +208,35 @@ def test_a_state_past_the_limit_needs_the_earlier_files(tmp_path):
     with pytest.raises(InputError, match=r"more than 100,000 values.*earlier files"):
         replayed(files[1])
     assert differing(replayed(*files)) == []
+
+
+@pytest.mark.parametrize("name", ["gain", "gains", "weights", "window", "mixed", "nested"])
+def test_a_value_changed_in_init_shows_in_a_later_file(tmp_path, monkeypatch, name):
+    later = record(tmp_path, OWN + "Tuned", cycles=60, max_mb=0.1)[0][1]
+    assert differing(replayed(later)) == []
+    monkeypatch.setitem(laws.TUNING, name, laws.TUNING[name] + 1)
+    assert "setpoint.q_var" in differing(replayed(later))[0]
+
+
+def test_a_changed_constant_of_a_built_in_law_shows_in_a_later_file(tmp_path, monkeypatch):
+    later = record(tmp_path, cycles=60, max_mb=0.1)[0][1]
+    monkeypatch.setattr("controller.laws.volt_var._MAX_Q_SHARE", 0.2)
+    assert "setpoint.q_var" in differing(replayed(later))[0]
+
+
+def test_an_unknown_attribute_is_refused(tmp_path):
+    later = record(tmp_path, cycles=60, max_mb=0.1)[0][1]
+    with_header(later, lambda header: header["checkpoint"][2]["tracker"][2].update(window_s=1))
+    with pytest.raises(InputError, match=r"core\.tracker has no attribute 'window_s'"):
+        replayed(later)
+
+
+def test_a_recording_imports_nothing_from_the_current_folder(tmp_path):
+    source = "from controller.laws import Law\nopen('ran', 'w')\nclass Thing(Law): ...\n"
+    (tmp_path / "planted.py").write_text(source)
+    (path,), _ = record(tmp_path, cycles=3)
+    with_header(path, lambda header: header["config"].update(law={"kind": "planted:Thing"}))
+    assert "name it with --law" in voltmesh("replay", path, cwd=tmp_path).stderr
+    assert not (tmp_path / "ran").exists()
+    voltmesh("replay", path, "--law", "planted:Thing", cwd=tmp_path)
+    assert (tmp_path / "ran").exists()

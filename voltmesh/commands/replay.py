@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +32,8 @@ def command(
 
     if law is not None and config is not None:
         raise InputError("give --law or --config, not both")
+    if law is None and config is None:
+        _leave_the_current_folder()
     paths = reader.find(files)
     if csv_file and (csv_file.suffix == lines.SUFFIX or csv_file in (*paths, config)):
         raise InputError(f"--csv: {csv_file} could overwrite an input; give a name ending in .csv")
@@ -50,3 +53,10 @@ def command(
     print(json.dumps(report) if as_json else replay_report.as_text(report, replay.is_other))
     if tally.differing and not replay.is_other:
         raise typer.Exit(1)
+
+
+def _leave_the_current_folder() -> None:
+    """`python -m` imports from there, and a recording may come with files of its sender's."""
+    started_as = getattr(sys.modules["__main__"].__spec__, "name", None)
+    if started_as == "voltmesh.__main__" and not sys.flags.safe_path:
+        del sys.path[0]

@@ -14,6 +14,7 @@ from controller.laws.bargaining.settings import (
 )
 from controller.laws.bargaining.utility import Utility
 from controller.safety import clip, headroom
+from controller.saved_state import saved_as
 from protocols.mqtt.topics import COORDINATOR
 
 # Fractions of the rating.
@@ -28,6 +29,14 @@ _METER_GRACE_CYCLES = 3.5
 _WS_PER_KWH = 3.6e6
 
 
+@saved_as(
+    "bargaining.baseline",
+    seen_w="seen_w",
+    random="_random",
+    next_probe_s="_next_probe_s",
+    patience="_patience",
+    last_p_w="_last_p_w",
+)
 class Baseline:
     """The P that the inverter would make without the bargain: the paper's p0.
 
@@ -78,6 +87,13 @@ class Baseline:
         self._next_probe_s = now_s + self._probe_s * self._random.uniform(0.75, 1.25)
 
 
+@saved_as(
+    "bargaining",
+    baseline="_baseline",
+    registers="_registers",
+    demand="_demand",
+    metered_s="_metered_s",
+)
 class Bargaining(Law[BargainingSettings]):
     Settings = BargainingSettings
     ScenarioSettings = BargainingPlan

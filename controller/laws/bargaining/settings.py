@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from controller.laws import Section
+from controller.saved_state import saved_as
 from protocols.errors import FieldError
 from protocols.files.document import Signed
 from protocols.mqtt.topics import check_node_name
@@ -95,6 +96,7 @@ class UtilitySettings(Market, frozen=True, kw_only=True):
             check_node_name(name, "contracts", name)
 
 
+@saved_as("bargaining.prices")
 class Prices(Struct, frozen=True, gc=False):
     """The utility's offer for the present slot."""
 
@@ -103,6 +105,7 @@ class Prices(Struct, frozen=True, gc=False):
     voltage_ct_per_kwh_ohm: _Price
 
 
+@saved_as("bargaining.registers")
 class Registers(Struct, frozen=True, gc=False):
     """Running sums, as on a meter, so a lost message loses nothing. A restart begins a series."""
 

@@ -10,12 +10,14 @@ from controller.laws.consensus.settings import (
     Share,
 )
 from controller.safety import clip, headroom
+from controller.saved_state import saved_as
 
 _LOOP = "the neighbours form a loop, which counts nodes twice; remove a link or use method: weights"
 _LOOP_PAUSE_CYCLES = 300
 _SUN_ROOM = 0.001  # of the rating
 
 
+@saved_as("consensus", alpha="_alpha", last_p_w="_last_p_w", pause_cycles="_pause_cycles")
 class Consensus(Law[ConsensusSettings]):
     Settings = ConsensusSettings
     ScenarioSettings = ConsensusPlan

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from controller.laws import Section
+from controller.saved_state import saved_as
 from protocols.errors import FieldError
 from protocols.files.document import NonNegative, Positive
 from protocols.mqtt.topics import check_node_name
@@ -74,6 +75,7 @@ class ConsensusSettings(Objective, frozen=True, kw_only=True):
         return gradient, flatness * rise_pu + per_var * q_max_var
 
 
+@saved_as("consensus.share")
 class Share(Struct, frozen=True, array_like=True, gc=False):
     """The sums over the sender's side of a link. Its best utilisation is `pull / curvature`.
 
@@ -85,6 +87,7 @@ class Share(Struct, frozen=True, array_like=True, gc=False):
     witness: Annotated[str, Meta(max_length=64)]
 
 
+@saved_as("consensus.message")
 class ConsensusMessage(Struct, frozen=True, gc=False):
     alpha: Annotated[float, Meta(ge=-1, le=1)]
     degree: Annotated[int, Meta(ge=0, le=10_000)]

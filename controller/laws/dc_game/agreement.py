@@ -1,8 +1,17 @@
 """When a negotiation has ended, as far as one bus can tell from voltages alone."""
 
+from controller.saved_state import saved_as
+
 ROUNDS = 10  # longer than a lost neighbour's last message stays good by default
 
 
+@saved_as(
+    "dc-game.agreement",
+    voltage_pu="voltage_pu",
+    open_rounds="open_rounds",
+    marks_pu="_marks_pu",
+    still_rounds="_still_rounds",
+)
 class Agreement:
     """A small step proves little, so the proposals must stand still for several rounds."""
 

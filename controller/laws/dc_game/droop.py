@@ -4,8 +4,10 @@ from controller.laws import RELEASED, Law, NodeContext, Proposal, Setpoint, View
 from controller.laws.dc_game.overload import OverloadWatch
 from controller.laws.dc_game.settings import DcGameSettings
 from controller.safety import clip
+from controller.saved_state import saved_as
 
 
+@saved_as("dc-game.droop", overload="_overload")
 class Droop(Law[DcGameSettings]):
     def __init__(self, settings: DcGameSettings, context: NodeContext) -> None:
         super().__init__(settings, context)

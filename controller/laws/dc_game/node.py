@@ -15,6 +15,7 @@ from controller.laws.dc_game.settings import (
     VoltageMessage,
 )
 from controller.safety import clip
+from controller.saved_state import saved_as
 
 _LOAD_CHANGE = 0.01  # of the load: less is noise, and does not reopen a negotiation
 _LOAD_FLOOR_PU = 0.001
@@ -24,6 +25,14 @@ _COLLAPSED_PU = 0.7  # the gate allows no setpoint below this
 _COLLAPSE = "the negotiated voltage collapses: the limits cannot supply the load; shed load"
 
 
+@saved_as(
+    "dc-game",
+    agreement="_agreement",
+    load_pu="_load_pu",
+    overload="_overload",
+    conflict_cycles="_conflict_cycles",
+    has_collapsed="_has_collapsed",
+)
 class DcGame(Law[DcGameSettings]):
     Settings = DcGameSettings
     ScenarioSettings = DcGamePlan

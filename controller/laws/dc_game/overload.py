@@ -1,10 +1,12 @@
 """Whether a converter keeps to its power limits by itself."""
 
 from controller.laws import View
+from controller.saved_state import saved_as
 
 _MARGIN = 0.02  # of the rating
 
 
+@saved_as("dc-game.overload", was_overloaded="_was_overloaded")
 class OverloadWatch:
     """A converter that limits its own power does so faster than any setpoint could.
 

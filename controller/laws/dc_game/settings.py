@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from controller.laws import Section
+from controller.saved_state import saved_as
 from protocols.errors import FieldError
 from protocols.files.document import NonNegative, Positive
 from protocols.mqtt.topics import check_node_name
@@ -117,6 +118,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
+@saved_as("dc-game.message")
 class VoltageMessage(Struct, frozen=True, gc=False):
     """All that a node tells its neighbours: the voltage that it measures, or proposes."""
 

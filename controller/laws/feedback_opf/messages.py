@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from controller.saved_state import saved_as
 from protocols.files.document import NonNegative, Signed
 
 RISE = 0.1  # of the rating: how far unplanned sun may lift an inverter before it is planned for
@@ -36,6 +37,7 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     offer: Offer | None = None
 
 
+@saved_as("feedback-opf.order")
 class Order(Struct, frozen=True, gc=False, omit_defaults=True):
     """Where to go, not how far: one that is lost, late or repeated adds up to nothing."""
 

@@ -19,6 +19,7 @@ from controller.laws.feedback_opf.settings import NodeSettings, Options
 from controller.laws.feedback_opf.sun import SunEstimate
 from controller.laws.volt_var import VoltVar, VoltVarSettings
 from controller.safety import clip, headroom
+from controller.saved_state import saved_as
 from protocols.mqtt.topics import COORDINATOR
 
 _STEP = 0.7  # of the way to the order, each cycle
@@ -28,6 +29,7 @@ _LEARNING = 0.15
 _STUCK_FROM = 0.04  # of the rating
 
 
+@saved_as("feedback-opf.lasting-error", errors="_errors", outputs="_outputs", lasting="_lasting")
 class LastingError:
     """The part of a device's distance from its setpoint that is neither lag nor noise."""
 
@@ -49,6 +51,7 @@ class LastingError:
         return self._lasting
 
 
+@saved_as("feedback-opf", sun="_sun", p_error="_p_error", q_error="_q_error")
 class FeedbackOpf(Law[NodeSettings]):
     Settings = NodeSettings
     ScenarioSettings = Options

@@ -1,5 +1,7 @@
 """How much P an inverter could give, judged from its output and its limit alone."""
 
+from controller.saved_state import saved_as
+
 # Powers are fractions of the rating.
 _ROOM = 0.002  # always asked for, so that Q never fills the circle and hides a rising sun
 _LEAD_CYCLES = 3  # from a report to the full effect of its order
@@ -10,6 +12,16 @@ _PROBE_GROWTH = 2.0
 _MAX_PROBE = 0.2
 
 
+@saved_as(
+    "feedback-opf.sun",
+    is_held="is_held",
+    sun="_sun",
+    probe="_probe",
+    rise="_rise",
+    last="_last",
+    loose_cycles="_loose_cycles",
+    trusted_cycles="_trusted_cycles",
+)
 class SunEstimate:
     """An inverter that stays under its limit shows its sun. One that is held at it does not.
 

@@ -15,6 +15,7 @@ from controller.laws.population.settings import (
     SiteReport,
 )
 from controller.laws.volt_var import VoltVar, VoltVarSettings
+from controller.saved_state import saved_as
 from protocols.mqtt.topics import COORDINATOR
 
 _SHORT_BY = 0.04  # of the capacity: P this far under its setpoint lacks sun or wind
@@ -23,6 +24,16 @@ _REACH = 0.08  # of the capacity: what a generator that is short requests above 
 _METER_GRACE_CYCLES = 30
 
 
+@saved_as(
+    "population",
+    agents="agents",
+    random="_random",
+    tick="_tick",
+    has_bid="_has_bid",
+    short_cycles="_short_cycles",
+    demand_w="_demand_w",
+    metered_s="_metered_s",
+)
 class Population(Law[PopulationSettings]):
     Settings = PopulationSettings
     ScenarioSettings = PopulationPlan

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from controller.laws import Section
+from controller.saved_state import saved_as
 from protocols.errors import FieldError
 from protocols.files.document import Fraction, NonNegative, Signed
 from protocols.mqtt.topics import check_node_name
@@ -72,6 +73,7 @@ class OperatorSettings(PopulationPlan, frozen=True, kw_only=True):
             earlier.add(site.name)
 
 
+@saved_as("population.costs")
 class Costs(Struct, frozen=True, gc=False, tag="costs"):
     """The paper's y, x and F. The first of three levels is idle."""
 
@@ -80,12 +82,14 @@ class Costs(Struct, frozen=True, gc=False, tag="costs"):
     costs: tuple[Signed, Signed, Signed]
 
 
+@saved_as("population.price")
 class Price(Struct, frozen=True, gc=False, tag="price"):
     """Of the sub-gradient method. A generator's cost is the square of its kilowatts."""
 
     price: NonNegative
 
 
+@saved_as("population.signal")
 class Signal(Struct, frozen=True, gc=False, omit_defaults=True):
     """`offer` is the same for every node. Without a `grant_w`, all that it requests is granted."""
 

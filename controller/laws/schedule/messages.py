@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from controller.saved_state import saved_as
 from protocols.files.document import Signed
 
 
@@ -16,6 +17,7 @@ class Output(Struct, frozen=True, gc=False):
     follows: bool  # false in fallback, manual and paused: the others must work round it
 
 
+@saved_as("schedule.leg")
 class Leg(Struct, frozen=True, gc=False):
     """One period of a unit's plan. It ends `ends_in_s` after the message arrives."""
 
@@ -23,6 +25,7 @@ class Leg(Struct, frozen=True, gc=False):
     base_w: Signed | None = None  # None for a unit that is not dispatched
 
 
+@saved_as("schedule.order")
 class Order(Struct, frozen=True, gc=False):
     """From the coordinator: this period and the next, and the setpoints after redispatch."""
 

@@ -15,9 +15,11 @@ from controller.laws.schedule.coordinator import ScheduleCoordinator
 from controller.laws.schedule.messages import Leg, Output
 from controller.laws.schedule.settings import SchedulePlan
 from controller.laws.volt_var import VoltVar, VoltVarSettings
+from controller.saved_state import saved_as
 from protocols.mqtt.topics import COORDINATOR
 
 
+@saved_as("schedule.held-order", heard="heard")
 class HeldOrder:
     """The newest order. It outlives the coordinator's silence, but not its own last period."""
 
@@ -31,6 +33,7 @@ class HeldOrder:
         return next((leg for leg in self.heard.body.legs if age_s < leg.ends_in_s), None)
 
 
+@saved_as("schedule", held="_held")
 class Schedule(Law[Section]):
     ScenarioSettings = SchedulePlan
     Message = Output
@@ -64,6 +67,7 @@ class Schedule(Law[Section]):
         return Proposal(Setpoint(None, p_w, order.q_var), output)
 
 
+@saved_as("schedule.coasting", held="_held")
 class Coasting(VoltVar):
     """Q from the local curve, and P at its base for as long as the plan lasts.
 
