@@ -1,1 +1,1 @@
-"""Speed and memory, each beside its baseline. docs/performance.md has the method."""
+"""Speed and memory, each beside its baseline. docs/figures.md has the method."""

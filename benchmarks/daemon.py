@@ -13,8 +13,8 @@ from benchmarks.grids import town
 from benchmarks.measure import Row, cpu_s_of, process, resident_mb, slots_on_time
 from benchmarks.relay import relay
 from benchmarks.site import Site, site
-from tests.scenarios import hurried
-from tests.support import VOLTMESH, Watcher, is_listening, wait_for
+from testkit.scenarios import hurried
+from testkit.support import VOLTMESH, Watcher, is_listening, wait_for
 from voltmesh.ports import free_ports
 
 PERIOD_S = 0.02

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.grids import town
 from benchmarks.measure import Row
-from tests.scenarios import saved
-from tests.support import VOLTMESH
+from testkit.scenarios import saved
+from testkit.support import VOLTMESH
 
 _DAY_S = 86_400
 _THE_SAME_WITHIN = 0.05

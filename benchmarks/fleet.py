@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.grids import town
 from benchmarks.measure import Row, cpu_s_of, process, resident_mb, slots_on_time
 from benchmarks.site import site
-from tests.support import VOLTMESH, Watcher, wait_for
+from testkit.support import VOLTMESH, Watcher, wait_for
 
 NODES = 250
 CYCLES = 60

@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.grids import town
 from benchmarks.measure import Row, cpu_s_each
 from simulator.bench import Bench
-from tests.scenarios import bench_of, saved
+from testkit.scenarios import bench_of, saved
 from voltmesh.commands import provision
 
 SIZES = (10, 100, 1000)

@@ -8,8 +8,8 @@ from typing import Any
 
 from benchmarks.measure import process
 from simulator.scenario.fleet import plan_fleet
-from tests.scenarios import saved, scenario_of
-from tests.support import VOLTMESH, Mosquitto, is_listening, wait_for
+from testkit.scenarios import saved, scenario_of
+from testkit.support import VOLTMESH, Mosquitto, is_listening, wait_for
 from voltmesh.ports import free_ports
 
 

@@ -8,9 +8,9 @@ from statistics import median
 from benchmarks.measure import Row
 from controller.coordinator import CoordinatorCore
 from simulator.scenario import load_scenario
-from simulator.schedule_study import Study
-from tests.laws.feedback_opf_rig import placement
-from tests.scenarios import bench_of
+from simulator.schedule import Study
+from testkit.feedback_opf import placement
+from testkit.scenarios import bench_of
 
 _CYCLES = 30
 _ROUNDS = 3

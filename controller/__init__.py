@@ -1,3 +1,5 @@
-"""The node and the coordinator: cores without I/O, and the shells that run them."""
+"""The node and the coordinator: cores without I/O, and the daemons that run them."""
+
+import protocols  # noqa: F401  (keeps the old module paths importing)
 
 VERSION = "0.1.0"

@@ -1,11 +1,11 @@
-"""A station's mode and alarms, and the events that their changes make."""
+"""A daemon's mode and alarms, and the events that their changes make."""
 
 from controller.saved_state import saved_as
 from protocols.mqtt.messages import Event, Mode
 
 
 @saved_as("mode-and-alarms", mode="mode", reason="reason", alarms="alarms")
-class Standing:
+class ModeAndAlarms:
     def __init__(self, mode: Mode) -> None:
         self.mode = mode
         self.reason: str | None = None  # None until the first cycle has been reported
@@ -14,7 +14,7 @@ class Standing:
     def update(
         self, time_s: float, mode: Mode, reason: str, alarms: dict[str, str]
     ) -> tuple[Event, ...]:
-        """Only a change of mode, or of the set of alarms, is news. A new reason alone is not."""
+        """A change of the mode or of the set of alarms makes an event. A new reason does not."""
         is_new_mode = mode != self.mode or self.reason is None
         before, self.mode, self.reason, self.alarms = self.alarms, mode, reason, alarms
         if not (is_new_mode or alarms or before):
@@ -33,7 +33,10 @@ class Standing:
         return tuple(events)
 
     def restate(self, time_s: float) -> tuple[Event, ...]:
-        """The present state as events, for listeners who could not hear it come about."""
+        """The present state as events, for listeners that missed the changes."""
         if self.reason is None:
             return ()
-        return Standing(self.mode).update(time_s, self.mode, self.reason, self.alarms)
+        return ModeAndAlarms(self.mode).update(time_s, self.mode, self.reason, self.alarms)
+
+
+Standing = ModeAndAlarms  # its name in release 0.1.0

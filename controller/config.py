@@ -50,7 +50,7 @@ class RecordConfig(Section, frozen=True):
     max_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 100.0  # all of this node's files together
 
 
-class StationConfig(Section, frozen=True, kw_only=True, dict=True):
+class DaemonConfig(Section, frozen=True, kw_only=True, dict=True):
     """What a node and a coordinator have in common."""
 
     format: Annotated[int, Meta(ge=1)] = FORMAT
@@ -73,7 +73,10 @@ class StationConfig(Section, frozen=True, kw_only=True, dict=True):
         return self.peer_timeout_s or SILENT_CYCLES * self.period_s
 
 
-class NodeConfig(StationConfig, frozen=True, kw_only=True, dict=True):
+StationConfig = DaemonConfig  # its name in release 0.1.0
+
+
+class NodeConfig(DaemonConfig, frozen=True, kw_only=True, dict=True):
     node: str
     device: DeviceConfig
     meter: MeterConfig | None = None
@@ -108,7 +111,7 @@ class NodeConfig(StationConfig, frozen=True, kw_only=True, dict=True):
         return read_law(Document({"law": self.law}, Path(self.node)), node_settings)
 
 
-class CoordinatorConfig(StationConfig, frozen=True, kw_only=True, dict=True):
+class CoordinatorConfig(DaemonConfig, frozen=True, kw_only=True, dict=True):
     state_dir: str = "."  # where the law keeps what must outlive a restart
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The safety gate: the only way from a wish to a register. It trusts no law and no operator.
+"""The safety gate: every setpoint passes these limits before it is written, whatever its source.
 
 Each axis gets an interval around its previous setpoint: one ramp step wide, closed on the side
 that would push a voltage past its hard limit further out, and cut to the envelope. The previous

@@ -1,1 +1,5 @@
-"""The wire: files, Modbus and MQTT. Nothing here knows a control law."""
+"""Wire and file formats: Modbus, MQTT, YAML and CSV. Nothing here knows a control law."""
+
+from protocols.moved import keep_old_paths
+
+keep_old_paths()

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import Mosquitto
+from testkit.support import Mosquitto
+from tests.system.rig import Processes
 from voltmesh import cli
 
 settings.register_profile(
@@ -22,6 +23,18 @@ settings.load_profile("seeded")
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path) as broker:
         yield broker
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def shared_processes(tmp_path_factory):
+    with Processes(tmp_path_factory.mktemp("field")) as started:
+        yield started
 
 
 class Ended(NamedTuple):

@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from protocols.errors import InputError, VoltmeshError
 from voltmesh import commands
+from voltmesh.shadowing import shadowing_file
 
 if TYPE_CHECKING:
     import typer
@@ -53,7 +53,7 @@ def _dispatch(arguments: list[str]) -> None:
     """`run FILE...` needs no parser, and typer would add a third to the daemon's memory."""
     files = arguments[1:]
     if arguments[:1] == ["run"] and files and not any(name.startswith("-") for name in files):
-        from controller.launch import run_nodes
+        from controller.daemon.launch import run_nodes
 
         run_nodes([Path(name) for name in files])
     else:
@@ -61,6 +61,13 @@ def _dispatch(arguments: list[str]) -> None:
 
 
 def main() -> None:
+    if found := shadowing_file():
+        sys.exit(
+            f"{found} hides voltmesh's own package '{found.stem}'; "
+            "rename it, or run voltmesh with its folder off the Python path"
+        )
+    from protocols.errors import InputError, VoltmeshError
+
     # The matrices are small: BLAS threads only fight the daemons for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any
 
-from controller.service import stopping_on_signals
+from controller.daemon.service import stopping_on_signals
 
 
 async def run_until_signalled(work: Coroutine[Any, Any, None]) -> None:

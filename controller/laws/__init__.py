@@ -3,16 +3,22 @@
 A user's own law needs only the names that this package exports.
 """
 
-from controller.laws.base import Derived, Heard, Law, NodeContext, Proposal, View
-from controller.laws.coordination import (
+from controller.laws.base import (
     CoordinatorContext,
     CoordinatorLaw,
     CoordinatorView,
+    Derived,
+    Heard,
+    Law,
+    NodeContext,
     Orders,
+    Proposal,
     Store,
+    View,
 )
 from controller.laws.feeder import Feeder
 from protocols.device import RELEASED, Setpoint
+from protocols.errors import FieldError
 from protocols.files.typed import Section
 
 __all__ = [
@@ -22,6 +28,7 @@ __all__ = [
     "CoordinatorView",
     "Derived",
     "Feeder",
+    "FieldError",
     "Heard",
     "Law",
     "NodeContext",

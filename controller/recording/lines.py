@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType, structs
 
-from controller.cycle import Decision, Snapshot
+from controller.node.cycle import Decision, Snapshot
 from protocols.device import DeviceInfo, Measurement
 
 FORMAT = 2

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import msgspec
 from msgspec import UNSET, Raw, Struct, structs
 
-from controller.cycle import Snapshot
+from controller.node.cycle import Snapshot
 from controller.recording import lines
 from protocols.errors import InputError
 

@@ -8,8 +8,8 @@ from msgspec import UNSET, UnsetType, structs
 
 from controller import VERSION
 from controller.config import RecordConfig
-from controller.cycle import Decision, Snapshot
 from controller.node import NodeCore
+from controller.node.cycle import Decision, Snapshot
 from controller.recording import checkpoint, lines
 from controller.recording.files import Files
 from protocols.device import DeviceInfo

@@ -9,8 +9,8 @@ import msgspec
 from msgspec import Raw, Struct
 
 from controller.config import NodeConfig
-from controller.cycle import Decision, Snapshot
 from controller.node import NodeCore
+from controller.node.cycle import Decision, Snapshot
 from controller.recording import checkpoint, laws, lines
 from controller.recording.reader import Recording
 from controller.recording.recorder import VERSIONS

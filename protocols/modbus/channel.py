@@ -108,18 +108,18 @@ class Channel:
         async with link.lock:
             if link.endpoint.scheme == "tcp":
                 return await self._send(request, wary=False)
-            if count and (other := link.arrears[self._unit].clearing_length(count)):
+            if count and (other := link.late_replies[self._unit].clearing_length(count)):
                 address = min(request.address, 0x10000 - other)
                 clearing = type(request)(address=address, count=other, dev_id=self._unit)
                 await self._send_rtu(clearing, other)
             return await self._send_rtu(request, count)
 
     async def _send_rtu(self, request: ModbusPDU, count: int | None) -> bytes:
-        arrears = self.link.arrears[self._unit]
-        wary = arrears.is_behind
-        maybe_older = arrears.asked(count)
+        late_replies = self.link.late_replies[self._unit]
+        wary = late_replies.is_behind
+        maybe_older = late_replies.asked(count)
         reply = await self._send(request, wary)
-        arrears.answered(count, maybe_older and not reply[0] & EXCEPTION_BIT)
+        late_replies.answered(count, maybe_older and not reply[0] & EXCEPTION_BIT)
         return reply
 
     async def _send(self, request: ModbusPDU, wary: bool) -> bytes:

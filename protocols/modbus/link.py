@@ -19,7 +19,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from protocols.device import DeviceError
 from protocols.errors import InputError
-from protocols.modbus.arrears import Arrears
+from protocols.modbus.late_replies import LateReplies
 from protocols.modbus.lookup import Lookup
 from protocols.modbus.url import Endpoint, parse_url
 
@@ -154,7 +154,9 @@ class Link:
         self.epoch = 0  # counts the connections
         self.users = 0
         self.idle_since = 0.0
-        self.arrears: defaultdict[int, Arrears] = defaultdict(Arrears)  # by unit; RTU only
+        self.late_replies: defaultdict[int, LateReplies] = defaultdict(
+            LateReplies
+        )  # by unit; RTU only
         self._connection = _Connection(endpoint)
         self._lookup = Lookup(endpoint.host)
         # RTU frames are told apart by a silence of 3.5 characters.

@@ -1,4 +1,4 @@
-"""A device profile: which registers mean what. docs/profiles.md describes the format."""
+"""A device profile: which registers mean what. docs/reference/profiles.md describes the format."""
 
 from functools import cache
 from itertools import combinations

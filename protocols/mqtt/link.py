@@ -1,7 +1,7 @@
-"""A broker connection that mends itself, and never makes its caller wait.
+"""A broker connection that reconnects by itself, and never makes its caller wait.
 
 paho-mqtt is driven straight from the event loop; aiomqtt takes three times the CPU for the same
-traffic (see docs/performance.md). Every connection gets a new client and a clean session, so
+traffic (see docs/figures.md). Every connection gets a new client and a clean session, so
 nothing queued before a break is sent after it.
 """
 

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 
 from controller.config import CoordinatorConfig, NodeConfig
-from controller.coordinator import CoordinatorCore, Dispatch, Keeper
-from controller.cycle import Decision, Snapshot
+from controller.coordinator import CoordinatorCore, Dispatch, StoreWriter
 from controller.node import NodeCore
+from controller.node.cycle import Decision, Snapshot
 from protocols.device import RELEASED, DeviceError, Measurement, Setpoint
 from protocols.mqtt import topics
 from simulator.bench.network import Mailbox, Network
@@ -110,7 +110,7 @@ class VirtualCoordinator(Shell):
     ) -> None:
         super().__init__(network, seed)
         self.config = config
-        self.keeper = Keeper.open(config, folder)
+        self.keeper = StoreWriter.open(config, folder)
         self.dispatch: Dispatch | None = None
         self._start()
         self.mailbox = network.subscribe(topics.COORDINATOR, self.core.subscriptions)

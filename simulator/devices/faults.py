@@ -1,4 +1,4 @@
-"""Ways in which real devices misbehave. docs/devices.md says what the daemon does about each."""
+"""Ways in which real devices misbehave. docs/reference/devices.md says how each is handled."""
 
 from typing import Annotated, Literal
 

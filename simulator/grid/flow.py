@@ -13,9 +13,9 @@ from power_grid_model import CalculationMethod, ComponentType, DatasetType, init
 from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined,unused-ignore]
 
 from protocols.errors import InputError, VoltmeshError, suggest
-from simulator.grid.holding import Holding
 from simulator.grid.model import PHASES, Connection, Generator, Grid, Load, some_names
 from simulator.grid.pgm import build_model
+from simulator.grid.voltage_control import VoltageControl
 
 Floats = NDArray[np.float64]
 
@@ -84,7 +84,7 @@ class AcFlow:
     def _build(self) -> None:
         grid = self.grid
         names = [grid.buses[bus].name for bus in self._slot_buses]
-        self._holding = Holding(grid, self._calculate)
+        self._holding = VoltageControl(grid, self._calculate)
         if not self.balanced:
             single = (bus for bus, share in zip(names, self._shares, strict=True) if 1 in share)
             _check_three_phase(grid, self._holding.units, single)

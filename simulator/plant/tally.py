@@ -109,7 +109,7 @@ class Tally:
         alarms: Mapping[str, Mapping[str, str]],
         report: Mapping[str, Any],
     ) -> dict[str, Any]:
-        """The document that `--json` prints. docs/studies.md explains its keys."""
+        """The document that `--json` prints. docs/study/running.md explains its keys."""
         converters = self._plant.converters
         allowed = [_SETTLED_WITHIN * unit.rating_va for unit in converters.values()] * 2
         settling_s = round(self._settling.after_s(allowed, self._time_s), 6)

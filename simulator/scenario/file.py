@@ -1,4 +1,4 @@
-"""The scenario file's keys. docs/files.md explains them."""
+"""The scenario file's keys. docs/reference/files.md explains them."""
 
 from typing import Annotated, Any
 

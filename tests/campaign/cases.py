@@ -1,8 +1,8 @@
 """Every law, on a scenario that makes it work."""
 
+from testkit.scenarios import forked_street, metered_street
 from tests.campaign.harness import Case
-from tests.scenarios import forked_street, metered_street
-from tests.schedule.rig import hamlet
+from tests.controller.laws.schedule.rig import hamlet
 
 # One converter is at full power and one at its line's limit, and the ramp has work to do.
 DC_UNDER_STRAIN = {

@@ -7,10 +7,10 @@ import sys
 import pytest
 import yaml
 
+from testkit.scenarios import hurried, saved
+from testkit.support import ROOT, VOLTMESH, Watcher, need_program, wait_for
 from tests.compat.samples import COMMIT, RELEASE
-from tests.field.rig import Processes
-from tests.scenarios import hurried, saved
-from tests.support import ROOT, VOLTMESH, Watcher, need_program, wait_for
+from tests.system.rig import Processes
 from voltmesh.ports import free_ports
 
 

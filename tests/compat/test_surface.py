@@ -3,10 +3,13 @@
 import functools
 import importlib
 import json
+import subprocess
+import sys
 from itertools import takewhile
 
 import pytest
 
+from protocols.moved import MODULES
 from tests.compat import live_site, surface
 from tests.compat.samples import RELEASE, stored
 
@@ -52,3 +55,10 @@ def test_a_running_site_keeps_its_topics_routes_and_keys(tmp_path, mosquitto):
     for topic, payload in stored("payloads.json").items():
         if not topic.endswith("status"):
             assert json.loads(payloads[topic]).keys() >= json.loads(payload).keys(), topic
+
+
+@pytest.mark.parametrize("package", ["controller", "protocols", "simulator", "voltmesh"])
+def test_an_old_path_can_be_a_program_s_first_import(package):
+    old, new = next(pair for pair in MODULES.items() if pair[0].startswith(package))
+    program = f"import {old}; import {new}; assert {old} is {new}"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -45,7 +45,7 @@ def _check(name: str) -> str:
 def _check_scenario(name: str) -> str:
     from simulator.scenario import load_scenario
     from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
-    from voltmesh.summary import print_notes
+    from voltmesh.reports.summary import print_notes
 
     scenario = load_scenario(name)
     check_fleet(scenario, plan_fleet_on_paper(scenario))

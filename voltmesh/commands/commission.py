@@ -41,7 +41,7 @@ def command(
 
 
 async def _check(config: "NodeConfig", step_pct: float, settle_s: float) -> "Finding":
-    from controller.service import stopping_on_signals
+    from controller.daemon.service import stopping_on_signals
     from voltmesh.commissioning.q_check import check_q
 
     task = asyncio.create_task(check_q(config, step_pct, settle_s, _tell))

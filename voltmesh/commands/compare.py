@@ -35,15 +35,15 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Run laws side by side, with no control and the optimum."""
+    from voltmesh.reports.summary import print_json, print_notes
     from voltmesh.study import documents
-    from voltmesh.study.answers import answers, print_answers
-    from voltmesh.study.conduct import Means, conduct
     from voltmesh.study.hosting import Allowance
     from voltmesh.study.plan import Cases, plan_comparison
+    from voltmesh.study.runner import RunOptions, conduct
     from voltmesh.study.sweep import Sweep
-    from voltmesh.summary import print_json, print_notes
+    from voltmesh.study.verdicts import answers, print_answers
 
-    means = Means(out=out, every_s=every, jobs=jobs, cluster=cluster)
+    means = RunOptions(out=out, every_s=every, jobs=jobs, cluster=cluster)
     if sweep and len(sweep) > 1:
         raise InputError("--sweep: a study sweeps one key; run it once for each value of the other")
     swept = Sweep.parse(sweep[0]) if sweep else None

@@ -12,8 +12,8 @@ def command(
 ) -> None:
     """Run the operator's side of a law."""
     from controller.config import load_coordinator
-    from controller.coordinator_daemon import CoordinatorDaemon
-    from controller.service import serve, service_log
+    from controller.daemon.coordinator import CoordinatorDaemon
+    from controller.daemon.service import serve, service_log
 
     config = load_coordinator(file)
     if state_dir is not None:

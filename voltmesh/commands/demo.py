@@ -33,8 +33,8 @@ def command(
 ) -> None:
     """Run a scenario as real processes: broker, plant, daemons and the live page."""
     from simulator.scenario import load_scenario
-    from voltmesh.demo.run import Demo, Venue
-    from voltmesh.summary import print_json, print_summary
+    from voltmesh.demo.run import Demo, DemoOptions
+    from voltmesh.reports.summary import print_json, print_summary
 
     credentials = (username, password_file, password_env, ca_file, cert_file, key_file)
     broker = None if mqtt is None else options.mqtt_config(mqtt, *credentials)
@@ -48,7 +48,9 @@ def command(
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
     logging.getLogger("protocols.mqtt").setLevel(logging.ERROR)  # the table shows a lost broker
     with tempfile.TemporaryDirectory(prefix="voltmesh-demo-") as scratch:
-        venue = Venue(folder=out or Path(scratch), mqtt=broker, host=host, port=port, listen=page)
+        venue = DemoOptions(
+            folder=out or Path(scratch), mqtt=broker, host=host, port=port, listen=page
+        )
         summary = asyncio.run(Demo(loaded, venue).run(duration_s))
     if summary is None:
         raise VoltmeshError("stopped before the plant had started")

@@ -18,10 +18,10 @@ def command(
     seed: options.Seed = None,
 ) -> None:
     """Serve a scenario's inverters and meters over Modbus, in real time, until Ctrl-C."""
-    from controller.service import service_log
+    from controller.daemon.service import service_log
     from simulator.scenario import load_scenario
     from simulator.scenario.live import live_plant, virtual_only_notes
-    from voltmesh.summary import print_notes
+    from voltmesh.reports.summary import print_notes
 
     loaded = load_scenario(scenario, seed=seed)
     live = live_plant(loaded, host, port)

@@ -39,7 +39,7 @@ def command(
     from voltmesh.provision.broker import MAIN_FOLDER
     from voltmesh.provision.folder import Folder
     from voltmesh.provision.site import write_site
-    from voltmesh.summary import print_notes
+    from voltmesh.reports.summary import print_notes
 
     broker = _broker("--mqtt", mqtt, tls)
     loaded = load_scenario(scenario, law=law, seed=seed)

@@ -28,7 +28,7 @@ def command(
     from controller.config import load_node
     from controller.recording import lines, reader
     from controller.recording.replay import Replay
-    from voltmesh import replay_report
+    from voltmesh.reports import replay as replay_report
 
     if law is not None and config is not None:
         raise InputError("give --law or --config, not both")

@@ -20,10 +20,10 @@ def command(
 ) -> None:
     """Plan for a network operator and its microgrids, and evaluate the plans."""
     from simulator.scenario import load_scenario
-    from simulator.schedule_study import Study
-    from voltmesh.schedule_report import print_plans
+    from simulator.schedule import Study
+    from voltmesh.reports.schedule import print_plans
+    from voltmesh.reports.summary import print_json, print_notes
     from voltmesh.study.progress import showing_progress
-    from voltmesh.summary import print_json, print_notes
 
     loaded = load_scenario(scenario, law=law, seed=seed)
     with showing_progress(runs=1) as show:

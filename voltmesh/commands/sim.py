@@ -12,12 +12,12 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Run a scenario in virtual time."""
+    from voltmesh.reports.summary import print_json, print_notes, print_summary
     from voltmesh.study import documents
-    from voltmesh.study.conduct import Means, conduct
     from voltmesh.study.plan import Cases, plan_one
-    from voltmesh.summary import print_json, print_notes, print_summary
+    from voltmesh.study.runner import RunOptions, conduct
 
-    means = Means(out=out, every_s=every)
+    means = RunOptions(out=out, every_s=every)
     cases = Cases(name=scenario, first_seed=seed, duration_s=duration)
     plan = plan_one(cases, law, check=out is not None)
     print_notes(plan.notes)

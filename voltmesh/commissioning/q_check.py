@@ -17,7 +17,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from controller.config import NodeConfig
-from controller.readings import flaw_of, without_absent_phases
+from controller.node.readings import flaw_of, without_absent_phases
 from controller.safety import Gate
 from protocols.device import RELEASED, DeviceError, DeviceInfo, Measurement, Setpoint
 from protocols.errors import VoltmeshError

@@ -9,7 +9,7 @@ from simulator.plant.base import Plant
 from simulator.plant.tally import is_in_band
 from simulator.scenario import Scenario
 from voltmesh.monitor.fleet import Fleet
-from voltmesh.summary import kilo, per_unit, table
+from voltmesh.reports.summary import kilo, per_unit, table
 
 _MODE_STYLES = {"active": "", "fallback": "yellow", "no-device": "bold red", "silent": "bold red"}
 

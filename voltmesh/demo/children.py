@@ -1,4 +1,4 @@
-"""The demo's processes. None outlives it."""
+"""One process of the demo. It ends when the demo does."""
 
 import asyncio
 import ctypes

@@ -26,13 +26,13 @@ from simulator.scenario.fleet import check_fleet, plan_fleet
 from simulator.scenario.live import live_plant, virtual_only_notes
 from voltmesh.demo.board import board, headline
 from voltmesh.demo.children import Child
-from voltmesh.demo.crew import Crew
+from voltmesh.demo.processes import DemoProcesses
 from voltmesh.interrupt import run_until_signalled
 from voltmesh.monitor.server import Monitor
 from voltmesh.ports import free_ports
 from voltmesh.provision.files import write_fleet
 from voltmesh.provision.folder import Folder
-from voltmesh.summary import console, print_notes
+from voltmesh.reports.summary import console, print_notes
 
 _OWN_BROKER_WITHIN_S = 60.0
 _OTHER_BROKER_WITHIN_S = 8.0
@@ -44,8 +44,8 @@ _LINES_AROUND_THE_TABLE = 12
 
 
 @dataclass(frozen=True, kw_only=True)
-class Venue:
-    """Where the demo takes place. Without `mqtt` it brings its own broker."""
+class DemoOptions:
+    """Where the demo runs. Without `mqtt` it brings its own broker."""
 
     folder: Path
     mqtt: MqttConfig | None
@@ -54,8 +54,11 @@ class Venue:
     listen: tuple[str, int]  # the page's
 
 
+Venue = DemoOptions  # its name in release 0.1.0
+
+
 class Demo:
-    def __init__(self, scenario: Scenario, venue: Venue) -> None:
+    def __init__(self, scenario: Scenario, venue: DemoOptions) -> None:
         self.scenario = scenario
         self._venue = venue
         self._out = console(stderr=True)
@@ -75,8 +78,10 @@ class Demo:
         if venue.mqtt is None:
             arguments = ["voltmesh.demo.broker", join_host_port(venue.host, broker_port)]
             broker = Child("the broker", arguments, venue.folder / "mqtt-broker.log")
-        self._crew = Crew(scenario, self._files, self._live.plant, broker)
-        self._monitor = Monitor(self._mqtt, venue.listen, site=scenario.site, controls=self._crew)
+        self._processes = DemoProcesses(scenario, self._files, self._live.plant, broker)
+        self._monitor = Monitor(
+            self._mqtt, venue.listen, site=scenario.site, controls=self._processes
+        )
         peers = [topics.topic(scenario.site, "+", f"{topics.PEER}/#")]
         self._link = MqttLink(self._mqtt, f"demo-{secrets.token_hex(4)}", peers, self._count)
 
@@ -92,22 +97,22 @@ class Demo:
         return summary
 
     async def _perform(self, stack: AsyncExitStack, duration_s: float) -> None:
-        crew = self._crew
+        processes = self._processes
         await stack.enter_async_context(self._live)
         self._tally.add()
-        stack.push_async_callback(crew.stop)
+        stack.push_async_callback(processes.stop)
         await self._reach_broker(stack)
         await self._monitor.start()
         stack.push_async_callback(self._monitor.stop)
         self._introduce()
         await self._until(lambda: self._monitor.fleet.connected, _OWN_BROKER_WITHIN_S, "the page")
         # The coordinator has libraries to load. The nodes should not start without it.
-        if coordinator := crew.daemons.get(topics.COORDINATOR):
+        if coordinator := processes.daemons.get(topics.COORDINATOR):
             coordinator.start()
             await self._until_heard([topics.COORDINATOR])
-        for child in crew.children:
+        for child in processes.children:
             child.start()
-        await self._until_heard([name for name in crew.daemons if name != topics.COORDINATOR])
+        await self._until_heard([name for name in processes.daemons if name != topics.COORDINATOR])
         work = [
             asyncio.create_task(self._live.run(duration_s, self._tally, self._carry_out)),
             asyncio.create_task(self._show()),
@@ -120,7 +125,7 @@ class Demo:
             await asyncio.wait(work)
 
     async def _reach_broker(self, stack: AsyncExitStack) -> None:
-        broker = self._crew.broker
+        broker = self._processes.broker
         if broker is not None:
             broker.start()
         stack.callback(asyncio.create_task(self._link.run()).cancel)
@@ -128,7 +133,7 @@ class Demo:
         try:
             await self._until(lambda: self._link.connected, within_s, "the broker")
         except VoltmeshError:
-            self._crew.check_alive()
+            self._processes.check_alive()
             cause = self._link.problem or "no answer"
             raise VoltmeshError(f"broker {self._mqtt.url}: {cause}") from None
 
@@ -146,7 +151,7 @@ class Demo:
     async def _until(self, condition: Callable[[], bool], within_s: float, what: str) -> None:
         deadline_s = time.monotonic() + within_s
         while not condition():
-            self._crew.check_alive()
+            self._processes.check_alive()
             if time.monotonic() > deadline_s:
                 raise VoltmeshError(f"started the demo, but heard nothing of {what} over MQTT")
             await asyncio.sleep(0.02)
@@ -154,9 +159,9 @@ class Demo:
     def _introduce(self) -> None:
         scenario, (host, port) = self.scenario, self._mqtt.address()
         carried_out: tuple[type, ...] = (events.NodeDown, events.OperatorCommand)
-        carried_out += (events.BrokerDown,) if self._crew.broker else ()
+        carried_out += (events.BrokerDown,) if self._processes.broker else ()
         notes = [*scenario.notes, *virtual_only_notes(scenario, carried_out)]
-        if self._crew.broker and len(scenario.nodes) > _OWN_BROKER_CARRIES:
+        if self._processes.broker and len(scenario.nodes) > _OWN_BROKER_CARRIES:
             notes.append(
                 f"past {_OWN_BROKER_CARRIES} nodes the embedded broker may fall behind, and the "
                 "page and the report with it; start Mosquitto and give --mqtt"
@@ -180,7 +185,7 @@ class Demo:
         next_line_s = 0.0
         with Live(console=out, auto_refresh=False, transient=True, redirect_stdout=False) as live:
             while True:
-                self._crew.check_alive()
+                self._processes.check_alive()
                 if out.is_terminal:
                     rows = max(out.height - _LINES_AROUND_THE_TABLE, 4)
                     live.update(board(scenario, plant, self._monitor.fleet, rows), refresh=True)
@@ -194,7 +199,7 @@ class Demo:
             topic = topics.topic(self.scenario.site, event.node, topics.COMMAND)
             order = event.as_command(secrets.token_hex(6))
             self._link.publish(topic, msgspec.json.encode(order), qos=1)
-        await self._crew.carry_out(event, begins)
+        await self._processes.carry_out(event, begins)
 
     def _count(self, _: Delivery) -> None:
         self._messages += 1

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import get_args
 
-from controller.status import MEASURED
+from controller.daemon.status import MEASURED
 from protocols.mqtt.messages import Mode
 from protocols.prometheus import Exposition
 from voltmesh.monitor.fleet import Fleet

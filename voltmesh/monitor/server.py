@@ -8,16 +8,16 @@ from pathlib import Path
 
 from aiohttp import web
 
-from controller import http
+from controller.daemon import http
 from protocols.address import join_host_port
 from protocols.mqtt import topics
 from protocols.mqtt.config import MqttConfig
 from protocols.mqtt.link import MqttLink
-from voltmesh.charts import plotly_js_path
 from voltmesh.monitor import intake, metrics, status
 from voltmesh.monitor.controls import ControlRoutes, DemoControls
 from voltmesh.monitor.fleet import Fleet
 from voltmesh.monitor.history import SAMPLE_PERIOD_S
+from voltmesh.reports.charts import plotly_js_path
 
 STATUS_FORMAT = 1
 

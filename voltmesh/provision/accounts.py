@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from controller import home_assistant
 from controller.config import NodeConfig
+from controller.daemon import home_assistant
 from protocols.mqtt import topics
 
 OPERATOR, MONITOR, HOME_ASSISTANT = ROLES = ("operator", "monitor", "home-assistant")

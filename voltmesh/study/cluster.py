@@ -17,9 +17,9 @@ import distributed
 
 from controller import VERSION
 from protocols.errors import InputError, VoltmeshError
+from voltmesh.reports.summary import print_notes
 from voltmesh.study.pools import Board, Pending, Pool
 from voltmesh.study.run import Job, Outcome, carry_out
-from voltmesh.summary import print_notes
 
 _CONNECT_S = 10
 _PULSE_S = 1.0

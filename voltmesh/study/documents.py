@@ -1,11 +1,11 @@
-"""What `--json` prints and summary.json holds. docs/studies.md explains the keys."""
+"""What `--json` prints and summary.json holds. docs/study/running.md explains the keys."""
 
 from dataclasses import asdict
 from typing import Any
 
 from controller import VERSION
-from voltmesh.study.conduct import Study
 from voltmesh.study.hosting import Allowance, hosting_capacity
+from voltmesh.study.runner import Study
 
 FORMAT = 1
 

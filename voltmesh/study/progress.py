@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from voltmesh.summary import console
+from voltmesh.reports.summary import console
 
 _QUIET_S = 1.0  # a quick study shows nothing
 _LINE_EVERY_S = 10.0

@@ -11,10 +11,10 @@ import numpy as np
 
 from controller import VERSION
 from simulator.grid.distances import distances
-from voltmesh.charts import plotly_js_path
-from voltmesh.study.answers import Answer, answers, describe, never_rests, results
+from voltmesh.reports.charts import plotly_js_path
 from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
+from voltmesh.study.verdicts import Answer, answers, describe, never_rests, results
 
 _STATIC = Path(__file__).parent / "static"
 _SCRIPTS = ("charts.js", "runs.js", "sweep.js", "report.js")

@@ -1,10 +1,10 @@
 """The plan is made before anything runs, so a coordinator that restarts finds the same one."""
 
 from controller.laws import Derived, Feeder, Section
-from controller.laws.schedule.describe import describe
-from controller.laws.schedule.market import Market
-from controller.laws.schedule.planning import Planner
+from controller.laws.schedule.planner.describe import describe
+from controller.laws.schedule.planner.planning import Planner
 from controller.laws.schedule.settings import SchedulePlan
+from controller.laws.schedule.solver.market import Market
 from controller.laws.schedule.system import CoordinatorSettings
 from controller.safety import clip
 

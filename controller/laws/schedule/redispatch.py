@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from controller.laws.schedule.market import Floats, Market, Outcomes, gather
 from controller.laws.schedule.messages import Output
-from controller.laws.schedule.model import Task
-from controller.laws.schedule.solving import solve, worst_breach
+from controller.laws.schedule.solver.market import Floats, Market, Outcomes, gather
+from controller.laws.schedule.solver.model import Task
+from controller.laws.schedule.solver.solving import solve, worst_breach
 from controller.laws.schedule.system import CoordinatorSettings, Unit
 from controller.safety import clip
 

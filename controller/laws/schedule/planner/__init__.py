@@ -1,0 +1,1 @@
+"""From a scenario and its forecast to a plan, before anything runs."""

@@ -1,0 +1,1 @@
+"""The linear programs that the planner and the live redispatch share."""

@@ -1,0 +1,345 @@
+"""The node's core: a snapshot in, a decision out. No I/O, no clock, no global randomness."""
+
+import zlib
+from math import inf, isfinite
+
+from msgspec import structs
+
+from controller.alarms import ModeAndAlarms
+from controller.config import NodeConfig
+from controller.laws import NodeContext, View
+from controller.node import modes
+from controller.node.commands import CommandHandler
+from controller.node.cycle import Action, Decision, Snapshot
+from controller.node.modes import Situation
+from controller.node.readings import flaw_of, without_absent_phases
+from controller.node.scaling import scale_setpoint, scale_view
+from controller.node.supervisor import LawSupervisor
+from controller.node.tracking import SetpointTracker
+from controller.peers import Inbox
+from controller.safety import Gate
+from controller.saved_state import saved_as
+from protocols.device import RELEASED, DeviceInfo, Measurement
+from protocols.mqtt import topics
+from protocols.mqtt.messages import CommandResult, Mode, Telemetry
+
+MISSED_READINGS = 3  # in a row are ridden out; at a short period, as many as fit into a second
+_LONGEST_NIGHT_S = 22 * 3600
+_CURTAILING_WITHIN = 0.01  # of the rating
+_CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
+
+
+@saved_as(
+    "node",
+    mode_and_alarms="standing",
+    inbox="inbox",
+    supervisor="_supervisor",
+    commands="_commands",
+    tracker="_tracker",
+    device="_device",
+    setpoint="_setpoint",
+    setpoint_before="_setpoint_before",
+    limited="_limited",
+    seq="_seq",
+    controlled_s="_controlled_s",
+    answered_s="_answered_s",
+)
+class NodeCore:
+    """`boot` tells this run of the node from every other, and seeds the law.
+
+    In `open_loop` the readings do not answer to this core's setpoints, as in a replay.
+    """
+
+    def __init__(self, config: NodeConfig, boot: str, *, open_loop: bool = False) -> None:
+        self.config = config
+        self.boot = boot
+        choice = config.law_choice
+        self.standing = ModeAndAlarms(modes.INITIAL)
+        self.inbox = Inbox(choice.kind, config.silence_s)
+        self._nominal_v = config.nominal_voltage_v
+        context = NodeContext(
+            config.node,
+            config.period_s,
+            self._nominal_v,
+            config.voltage_band_pu,
+            zlib.crc32(f"{config.node}/{boot}".encode()),
+            config.read_only,
+        )
+        # Longer than one message stays good, so that a lone one cannot end a fallback.
+        probation_s = config.silence_s + 1.5 * config.period_s
+        self._supervisor = LawSupervisor(choice, context, config.fallback, boot, probation_s)
+        self._commands = CommandHandler(_command_refusal(config))
+        self._tracker = SetpointTracker(config.period_s)
+        self._expects_following = not (config.read_only or open_loop)
+        self._senders = _senders_by_topic(config)
+        self._command_topic = topics.topic(config.site, config.node, topics.COMMAND)
+        self._grace_s = max((MISSED_READINGS + 0.5) * config.period_s, 1.0)
+        self._device: DeviceInfo | None = None
+        self._gate = Gate(DeviceInfo(), config.limits, self._nominal_v)
+        self._setpoint = self._setpoint_before = RELEASED
+        self._limited: tuple[str, ...] = ()
+        self._seq = 0
+        self._controlled_s = self._answered_s = -inf
+
+    @property
+    def subscriptions(self) -> tuple[str, ...]:
+        return (*self._senders, self._command_topic)
+
+    @property
+    def neighbours(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(sender for sender, _ in self._senders.values()))
+
+    def start_law(self) -> None:
+        """Build the law now and not at the first reading, for a checkpoint to be laid over it."""
+        self._supervisor.running_law()
+
+    def after_restore(self) -> None:
+        self._gate = Gate(self._device or DeviceInfo(), self.config.limits, self._nominal_v)
+
+    def step(self, snapshot: Snapshot) -> Decision:
+        alarms = dict(snapshot.alarms)
+        self._note_device(snapshot, alarms)
+        measured = self._measurement(snapshot)
+        trouble = self._trouble(snapshot, measured)
+        results = self._read_messages(
+            snapshot, can_control=self.standing.mode in _CONTROLLING_MODES
+        )
+        action: Action
+        if trouble is None and measured is not None:
+            mode, reason, action, peer = self._control(snapshot, measured, alarms)
+        else:
+            mode, reason, action = self._hold_or_release(snapshot.now_s, trouble, alarms)
+            peer = None
+        events = self.standing.update(snapshot.time_s, mode, reason, alarms)
+        telemetry = self._telemetry(snapshot.time_s, measured)
+        return Decision(action, self._setpoint, telemetry, peer, events, results)
+
+    def _note_device(self, snapshot: Snapshot, alarms: dict[str, str]) -> None:
+        device = snapshot.device
+        if device is not None and device is not self._device:
+            self._device = device
+            gate = Gate(device, self.config.limits, self._nominal_v)
+            if gate.envelope != self._gate.envelope:
+                self._setpoint = self._setpoint_before = RELEASED
+            self._gate = gate
+        if snapshot.write_error:
+            alarms["write-failed"] = snapshot.write_error
+            self._setpoint = self._setpoint_before  # the ramp goes on from what the device has
+        if snapshot.meter_error:
+            alarms["no-meter"] = snapshot.meter_error
+
+    def _measurement(self, snapshot: Snapshot) -> Measurement | None:
+        measured, meter_config = snapshot.measurement, self.config.meter
+        if measured is None:
+            return None
+        if meter_config and meter_config.use_voltage:
+            volts = snapshot.meter.phase_voltages_v if snapshot.meter else ()
+            measured = structs.replace(measured, phase_voltages_v=volts)
+        return without_absent_phases(measured, self._nominal_v)
+
+    def _own_terminal(self, snapshot: Snapshot) -> Measurement | None:
+        """The device's own reading, where it has a voltage and the node uses another."""
+        own, config = snapshot.measurement, self.config
+        if config.meter and config.meter.use_voltage and own and own.phase_voltages_v:
+            return without_absent_phases(own, config.device.nominal_voltage_v or 0)
+        return None
+
+    def _with_own_terminal(self, snapshot: Snapshot, measured: Measurement) -> Measurement:
+        """For the gate: the hard limits hold at the real terminal as well as at the meter."""
+        own = self._own_terminal(snapshot)
+        if own is None or "voltage" in self._gate.envelope.controls:
+            return measured
+        ratio = self._nominal_v / (self.config.device.nominal_voltage_v or self._nominal_v)
+        volts = (*measured.phase_voltages_v, *(ratio * phase_v for phase_v in own.phase_voltages_v))
+        return structs.replace(measured, phase_voltages_v=volts)
+
+    def _trouble(
+        self, snapshot: Snapshot, measured: Measurement | None
+    ) -> tuple[Situation, str] | None:
+        if measured is None or snapshot.measurement is None or self._device is None:
+            is_night = snapshot.now_s - self._answered_s < _LONGEST_NIGHT_S
+            overslept = self.standing.mode == "asleep" and not is_night
+            situation = Situation.BAD_READINGS if overslept else Situation.DEVICE_SILENT
+            return situation, snapshot.device_error or "the device does not answer"
+        self._answered_s = snapshot.now_s
+        if measured.asleep:
+            return Situation.DEVICE_ASLEEP, "the inverter is off for the night"
+        if flaw := flaw_of(measured, self._device, self._nominal_v):
+            lacks_meter = not measured.phase_voltages_v and snapshot.meter_error
+            return Situation.BAD_READINGS, f"the meter: {lacks_meter}" if lacks_meter else flaw
+        own = self._own_terminal(snapshot)
+        if own and (flaw := flaw_of(own, self._device, self.config.device.nominal_voltage_v or 0)):
+            return Situation.BAD_READINGS, flaw
+        if self._tracker.is_frozen(snapshot.measurement):
+            return (
+                Situation.BAD_READINGS,
+                "the readings are frozen: the setpoint moved, they did not",
+            )
+        return None
+
+    def _read_messages(self, snapshot: Snapshot, can_control: bool) -> tuple[CommandResult, ...]:
+        now_s, inbox = snapshot.now_s, self.inbox
+        results: tuple[CommandResult, ...] = ()
+        for delivery in snapshot.deliveries:
+            if (known := self._senders.get(delivery.topic)) is not None:
+                inbox.receive(known[0], delivery, known[1], now_s)
+            elif delivery.topic == self._command_topic:
+                envelope = self._gate.envelope if can_control else None
+                if result := self._commands.receive(delivery, now_s, envelope, self._setpoint):
+                    results += (result,)
+        if inbox.heard:
+            inbox.expire(now_s)
+        return results
+
+    def _hold_or_release(
+        self, now_s: float, trouble: tuple[Situation, str] | None, alarms: dict[str, str]
+    ) -> tuple[Mode, str, Action]:
+        situation, reason = trouble or (Situation.DEVICE_SILENT, "")
+        standing = self.standing
+        if situation is not Situation.DEVICE_ASLEEP and now_s - self._controlled_s < self._grace_s:
+            alarms.update(standing.alarms)
+            return standing.mode, standing.reason or "", "hold"
+        self._setpoint = self._setpoint_before = RELEASED
+        self._limited, self._controlled_s = (), -inf
+        self._tracker.reset()
+        mode = modes.next_mode(standing.mode, situation)
+        if mode == "asleep":
+            alarms.clear()  # a meter or a write that fails at night needs no alarm
+        elif situation is Situation.BAD_READINGS:
+            alarms["bad-readings"] = reason
+        return mode, reason, "abandon"
+
+    def _control(
+        self, snapshot: Snapshot, measured: Measurement, alarms: dict[str, str]
+    ) -> tuple[Mode, str, Action, bytes | None]:
+        config, now_s, envelope = self.config, snapshot.now_s, self._gate.envelope
+        elapsed_s, self._controlled_s = now_s - self._controlled_s, now_s
+        if elapsed_s >= (config.device.revert_s or inf):
+            self._setpoint = RELEASED  # the device has reverted: start from what it does now
+        # Never more than one period's worth, however long the cycle was held up.
+        dt_s = min(elapsed_s, config.period_s) or config.period_s
+        view = self._view(snapshot, measured, dt_s)
+        situation, proposal, peer = self._supervisor.propose(view, alarms)
+        ordered = self._commands.setpoint(now_s)
+        if self._commands.is_paused(now_s):
+            situation = Situation.PAUSE_ORDERED
+        elif ordered is not None:
+            situation = Situation.SETPOINT_ORDERED
+        mode = modes.next_mode(self.standing.mode, situation)
+
+        if mode == "active":
+            request, reason = proposal.setpoint or RELEASED, "the law is in control"
+        elif mode == "fallback":
+            request = self._supervisor.fall_back(view)
+            reason = proposal.reason or "the law is recovering"
+        else:
+            request, reason = ordered or RELEASED, "by an operator's command"
+        if config.power_scale != 1 and mode in ("active", "fallback"):
+            request = scale_setpoint(request, 1 / config.power_scale)
+
+        reassert = self._expects_following and self._tracker.needs_reassert(
+            now_s, self._setpoint, snapshot.measurement or measured, envelope
+        )
+        if config.meter:
+            measured = self._with_own_terminal(snapshot, measured)
+        verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
+        self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
+        self._limited = verdict.limited
+        if verdict.limited or self._tracker.ignored:
+            self._control_alarms(alarms)
+        return mode, reason, "reassert" if reassert else "write", peer
+
+    def _control_alarms(self, alarms: dict[str, str]) -> None:
+        if axis := self._tracker.ignored:
+            alarms["not-followed"] = f"the {axis} setpoint is acknowledged but not followed"
+        lacking = [rule for rule in self._limited if rule.endswith("-control")]
+        if lacking and self._device is not None and self._device.kind != "meter":
+            if self._gate.envelope.rating_va:
+                alarms["no-control"] = f"the device lacks what is asked of it: {', '.join(lacking)}"
+            else:
+                alarms["no-control"] = "the device gives no rating; add limits.rating_kva"
+
+    def _view(self, snapshot: Snapshot, measured: Measurement, dt_s: float) -> View:
+        config, nominal_v = self.config, self._nominal_v
+        phases_pu = tuple([phase_v / nominal_v for phase_v in measured.phase_voltages_v])
+        demand_w = demand_var = None
+        if snapshot.meter is not None and config.meter is not None:
+            adds = config.meter.includes_inverter
+            demand_w = _demand(snapshot.meter.p_w, measured.p_w if adds else 0.0)
+            demand_var = _demand(snapshot.meter.q_var, measured.q_var if adds else 0.0)
+        view = View(
+            snapshot.now_s,
+            dt_s,
+            sum(phases_pu) / len(phases_pu),
+            phases_pu,
+            measured.p_w or 0.0,  # never None here: flaw_of has seen it
+            measured.q_var,
+            self._gate.envelope,
+            self._setpoint,
+            self.standing.mode == "active",
+            self.inbox.heard,
+            self._limited,
+            measured.soc_pct,
+            demand_w,
+            demand_var,
+        )
+        return view if config.power_scale == 1 else scale_view(view, config.power_scale)
+
+    def _telemetry(self, time_s: float, measured: Measurement | None) -> Telemetry:
+        self._seq += 1
+        standing, setpoint = self.standing, self._setpoint
+        measured = measured or Measurement()
+        volts, limit_w = measured.phase_voltages_v, setpoint.p_limit_w
+        voltage_v = sum(volts) / len(volts) if volts else None
+        envelope = self._gate.envelope
+        curtailing = (
+            limit_w is not None
+            and measured.p_w is not None
+            and limit_w - _CURTAILING_WITHIN * envelope.rating_va <= measured.p_w
+            and limit_w < envelope.p_max_w
+            and not self.config.read_only
+        )
+        return Telemetry(
+            self._seq,
+            time_s,
+            standing.mode,
+            voltage_v,
+            None if voltage_v is None else voltage_v / self._nominal_v,
+            measured.p_w,
+            measured.q_var,
+            measured.frequency_hz,
+            setpoint.p_w,
+            setpoint.q_var,
+            setpoint.voltage_v,
+            measured.soc_pct,
+            curtailing,
+            self._limited,
+            tuple(standing.alarms),
+            standing.reason if standing.mode in ("fallback", "no-device") else None,
+        )
+
+
+def _demand(metered: float | None, own_output: float | None) -> float | None:
+    if metered is None or own_output is None or not isfinite(metered):
+        return None
+    return metered + own_output
+
+
+def _command_refusal(config: NodeConfig) -> str | None:
+    if not config.commands:
+        return "commands are off; set 'commands: true' in the node file"
+    return "the node is read_only" if config.read_only else None
+
+
+def _senders_by_topic(config: NodeConfig) -> dict[str, tuple[str, object]]:
+    """Each topic that the law hears, with its sender and the type of its messages."""
+    law, site = config.law_choice.law, config.site
+    senders: dict[str, tuple[str, object]] = {
+        topics.topic(site, name, topics.PEER): (name, law.Message)
+        for name in law.neighbours(config.law_choice.settings)
+    }
+    if law.Coordinator is not None:
+        for leaf in (topics.PEER, f"{topics.PEER}/{config.node}"):
+            topic = topics.topic(site, topics.COORDINATOR, leaf)
+            senders[topic] = (topics.COORDINATOR, law.Coordinator.Message)
+    return senders

@@ -1,0 +1,98 @@
+"""Runs the configured law, and the local curve when that law fails or cannot control."""
+
+from collections.abc import Callable
+from typing import Any
+
+from controller.laws import Law, NodeContext, Proposal, View
+from controller.laws.registry import LawChoice
+from controller.laws.volt_var import VoltVar, VoltVarSettings
+from controller.node.modes import Situation
+from controller.peers import Outbox
+from controller.safety import is_finite
+from controller.saved_state import saved_as
+from protocols.device import RELEASED, Setpoint
+
+
+@saved_as(
+    "supervisor",
+    outbox="_outbox",
+    law="_law",
+    curve="_curve",
+    fallback="_fallback",
+    has_controlled="_has_controlled",
+    trusted_from_s="_trusted_from_s",
+    failure="_failure",
+)
+class LawSupervisor:
+    """Nothing that a law does, from raising to returning NaN, gets out of here as an error."""
+
+    def __init__(
+        self,
+        choice: LawChoice,
+        context: NodeContext,
+        fallback: VoltVarSettings | None,
+        boot: str,
+        probation_s: float,
+    ) -> None:
+        self._choice = choice
+        self._context = context
+        self._outbox = Outbox(choice.kind, boot)
+        self._probation_s = probation_s
+        self._law: Law[Any] | None = None
+        self._curve = VoltVar(fallback or VoltVarSettings(), context)
+        self._has_own_curve = fallback is not None
+        self._fallback: Law[Any] = self._curve
+        self._has_controlled = False
+        self._trusted_from_s: float | None = None
+        self._failure: str | None = None
+
+    def propose(
+        self, view: View, alarms: dict[str, str]
+    ) -> tuple[Situation, Proposal, bytes | None]:
+        """The law's situation, its proposal, and its sealed message."""
+        try:
+            proposal = _checked(self.running_law().step, view)
+            peer = None if proposal.message is None else self._outbox.seal(proposal.message)
+            if proposal.alarms:
+                alarms.update({str(name): str(why) for name, why in proposal.alarms.items()})
+        except Exception as error:
+            self._law = None  # its state may be what is wrong
+            self._failure = f"the law failed: {type(error).__name__}: {error}"[:300]
+            proposal, peer = Proposal(None, reason=self._failure), None
+        situation = self._judge(proposal, view.now_s)
+        if self._failure:
+            alarms["law-failed"] = self._failure
+        return situation, proposal, peer
+
+    def fall_back(self, view: View) -> Setpoint:
+        try:
+            return _checked(self._fallback.step, view).setpoint or RELEASED
+        except Exception:
+            return self._curve.step(view).setpoint or RELEASED
+
+    def running_law(self) -> Law[Any]:
+        if self._law is None:
+            self._law = self._choice.law(self._choice.settings, self._context)
+            if not self._has_own_curve:
+                self._fallback = self._law.fallback() or self._curve
+        return self._law
+
+    def _judge(self, proposal: Proposal, now_s: float) -> Situation:
+        """After a failure, a law must work for the probation time before it regains control."""
+        if proposal.setpoint is None:
+            if self._has_controlled or self._failure:
+                self._trusted_from_s = now_s + self._probation_s
+            return Situation.LAW_UNABLE
+        if self._trusted_from_s is not None and now_s < self._trusted_from_s:
+            return Situation.LAW_RECOVERING
+        self._has_controlled, self._trusted_from_s, self._failure = True, None, None
+        return Situation.LAW_ABLE
+
+
+def _checked(step: Callable[[View], Proposal], view: View) -> Proposal:
+    proposal = step(view)
+    if not isinstance(proposal, Proposal):
+        raise TypeError("step() must return a Proposal")
+    if proposal.setpoint is not None and not is_finite(proposal.setpoint):
+        raise ValueError("it returned a setpoint that is not a finite number")
+    return proposal

@@ -1,3 +1,0 @@
-from tests.field.conftest import processes
-
-__all__ = ["processes"]

@@ -1,0 +1,126 @@
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+from scipy.optimize import minimize
+
+from simulator.grid.flow import AcFlow, FlowError
+from simulator.grid.model import Connection
+from simulator.optimum import least_curtailment
+from tests.simulator.grid.support import PV_BUSES, PV_RATINGS_VA, load
+
+BAND = (0.95, 1.05)
+OVERVOLTAGE = {"load_p_scale": 0.3, "load_q_scale": 0.3, "source_voltage_pu": 1.03}
+
+
+def feeder(buses=PV_BUSES):
+    return AcFlow(load("baran-wu-33"), [Connection(str(bus)) for bus in buses])
+
+
+@pytest.fixture(scope="module")
+def voltages_pu():
+    """A power flow that shares nothing with ours, on pandapower's admittance matrix."""
+    net = pn.case33bw()
+    pp.runpp(net, numba=False)
+    impedance = np.linalg.inv(net._ppc["internal"]["Ybus"].toarray()[1:, 1:] * net.sn_mva)
+    demand = 0.3 * (net.load.p_mw + 1j * net.load.q_mvar).to_numpy()
+
+    def solve(buses, injected_mva):
+        power, voltages = -demand, np.full(32, 1.03 + 0j)
+        np.add.at(power, buses - 2, injected_mva)
+        for _ in range(40):
+            voltages = 1.03 + impedance @ (power / voltages).conj()
+        return np.abs(voltages)
+
+    return solve
+
+
+def test_the_reference_point():
+    optimum = least_curtailment(
+        feeder(), PV_RATINGS_VA, 0.9 * PV_RATINGS_VA, BAND, watched="connections", **OVERVOLTAGE
+    )
+    assert optimum.feasible
+    assert optimum.curtailed_w == pytest.approx(733_700, abs=100)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_random_fleets_match_slsqp(seed, voltages_pu):
+    random = np.random.default_rng(seed)
+    buses, rating = random.integers(2, 34, 8), random.uniform(0.8, 1.6, 8)
+    available, q_max = rating * random.uniform(0.8, 1, 8), rating * (1, 0.44, 0)[seed % 3]
+
+    def margins(x):
+        voltages = voltages_pu(buses, x[:8] + 1j * x[8:])
+        return np.r_[1.05 - voltages, voltages - 0.95, rating**2 - x[:8] ** 2 - x[8:] ** 2]
+
+    def slsqp_curtailed_mw(start):
+        result = minimize(
+            lambda x: (available - x[:8]).sum(),
+            start,
+            method="SLSQP",
+            bounds=list(zip(np.r_[np.zeros(8), -q_max], np.r_[available, q_max], strict=True)),
+            constraints={"type": "ineq", "fun": margins},
+            options={"ftol": 1e-8, "maxiter": 300},
+        )
+        assert margins(result.x).min() > -1e-6
+        return result.fun
+
+    optimum = least_curtailment(
+        feeder(buses),
+        rating * 1e6,
+        available * 1e6,
+        BAND,
+        watched="buses",
+        q_max_var=q_max * 1e6,
+        **OVERVOLTAGE,
+    )
+    ours, curtailed_mw = np.r_[optimum.p_w, optimum.q_var] / 1e6, optimum.curtailed_w / 1e6
+    assert optimum.feasible and margins(ours).min() > -1e-6
+    assert curtailed_mw == pytest.approx(slsqp_curtailed_mw(ours), abs=1e-5 * available.sum())
+    # The problem is not convex. From no output, seed 7 leads SLSQP to another local optimum.
+    from_nothing_mw = slsqp_curtailed_mw(np.zeros(16))
+    assert curtailed_mw == pytest.approx(from_nothing_mw, abs=1e-3 * available.sum())
+    assert (np.abs(optimum.q_var) <= q_max * 1e6 + 1e-6).all()
+
+
+def test_a_day_of_warm_starts_matches_cold_ones():
+    flow, last = feeder([*PV_BUSES, 16]), None
+    rating = np.r_[PV_RATINGS_VA, 0]  # the last is a meter
+    curtailed_w = []
+    for sun in (0, 0.4, 0.85, 1.2, 0.9, 0.1, 0):
+        problem = flow, rating, sun * rating, BAND
+        last = least_curtailment(*problem, watched="connections", start=last, **OVERVOLTAGE)
+        cold = least_curtailment(*problem, watched="connections", **OVERVOLTAGE)
+        assert last.feasible and last.p_w[-1] == last.q_var[-1] == 0
+        assert last.curtailed_w == pytest.approx(cold.curtailed_w, abs=100)
+        curtailed_w.append(last.curtailed_w)
+    assert [each > 0 for each in curtailed_w] == [False, False, True, True, True, False, False]
+
+
+def test_a_band_out_of_reach_gets_all_the_support_there_is():
+    optimum = least_curtailment(feeder([18]), [1e5], [0], BAND, watched="buses")
+    assert not optimum.feasible
+    assert optimum.q_var == pytest.approx([1e5], rel=1e-4)
+
+
+def test_a_fleet_that_would_collapse_the_flow_is_curtailed_into_the_band():
+    flow = feeder([18])
+    with pytest.raises(FlowError):
+        flow.solve([6e7], [0], **OVERVOLTAGE)
+    optimum = least_curtailment(
+        flow, [6e7], [6e7], BAND, watched="buses", q_max_var=[1e6], **OVERVOLTAGE
+    )
+    result = flow.solve(optimum.p_w, optimum.q_var, **OVERVOLTAGE)
+    assert result.voltage_max_pu == pytest.approx(1.05, abs=1e-6)
+    assert optimum.q_var == pytest.approx([-1e6], rel=1e-4)
+
+
+def test_single_phase_inverters_hold_every_phase():
+    lines = [{"from": a, "to": b, "r_ohm": 0.2, "x_ohm": 0.05} for a, b in ("ab", "bc")]
+    grid = load({"nominal_voltage_v": 400, "source": "a", "lines": lines})
+    flow = AcFlow(grid, [Connection("b", "a"), Connection("c", "a"), Connection("c", "b")])
+    optimum = least_curtailment(flow, [1e4] * 3, [9e3] * 3, BAND, watched="buses")
+    result = flow.solve(optimum.p_w, optimum.q_var)
+    assert optimum.feasible and optimum.curtailed_w > 0
+    assert result.voltage_max_pu == pytest.approx(1.05, abs=1e-6)
+    assert result.voltage_min_pu > 0.95 - 1e-6
