@@ -51,7 +51,7 @@ class Plant(ABC):
     def advance(self, time_s: float) -> None:
         """Raises FlowError. Until a later call succeeds, the devices then give no readings."""
         dt_s, self.ambient.time_s = time_s - self.ambient.time_s, time_s
-        p_scale, q_scale = self.load_scales(time_s)
+        p_scale, q_scale = self.load_scales(self.ambient.profile_time_s)
         try:
             self.state = self._solve(dt_s, p_scale, q_scale)
         except FlowError as error:

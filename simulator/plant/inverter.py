@@ -62,7 +62,7 @@ class Inverter(Converter):
             self.p_w, self.q_var = self.outside
             self.available_w = self.curtailed_w = 0.0  # nobody knows a real one's sun
             return
-        supply_w = self.supply_w(self._ambient.time_s)
+        supply_w = self.supply_w(self._ambient.profile_time_s)
         self.available_w = 0.0 if self._is_fuelled else supply_w
         self._asleep = self.sleeps_with(supply_w)
         if self.protection is not None and dt_s:

@@ -30,6 +30,12 @@ class Ambient:
     sun_factor: float = 1.0  # on top of the scenario's own scales
     frequency_hz: float | None = None
     failure: str | None = None  # why the grid has no state at present
+    held_at_s: float | None = None  # a study may hold the profiles at this time while laws settle
+
+    @property
+    def profile_time_s(self) -> float:
+        """The time at which every profile of load and sun is read."""
+        return self.time_s if self.held_at_s is None else self.held_at_s
 
 
 class Terminal(ABC):
