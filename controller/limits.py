@@ -40,6 +40,14 @@ class Envelope(Struct, frozen=True, gc=False):
     q_max_var: float = 0.0
     controls: tuple[Control, ...] = ()
     capacity_wh: float | None = None
+    q_per_w: float | None = None  # set where Q goes by a power factor: |Q| <= q_per_w x P
+
+    def q_range_var(self, p_w: float) -> tuple[float, float]:
+        """The lowest and highest Q at an output of `p_w`, before the rating circle cuts them."""
+        if self.q_per_w is None:
+            return self.q_min_var, self.q_max_var
+        most_var = self.q_per_w * max(p_w, 0.0)
+        return max(self.q_min_var, -most_var), min(self.q_max_var, most_var)
 
     def scaled(self, factor: float) -> "Envelope":
         powers = ("rating_va", "p_min_w", "p_max_w", "q_min_var", "q_max_var", "capacity_wh")
@@ -68,6 +76,7 @@ def envelope_of(device: DeviceInfo, limits: Limits) -> Envelope:
         q_max_var=within_rating(own.q_inject_max_var, given.q_inject_max_var),
         controls=device.controls,
         capacity_wh=own.capacity_wh,
+        q_per_w=device.q_per_w,
     )
 
 

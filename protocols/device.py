@@ -27,6 +27,10 @@ class Measurement(Struct, frozen=True, gc=False):
     soc_pct: float | None = None
     asleep: bool = False
     tripped: bool = False  # awake, but off the grid by its own protection or a fault
+    # Only a hybrid gives these.
+    battery_w: float | None = None  # discharging is positive
+    grid_w: float | None = None  # at the site's grid connection; export is positive
+    p_reach_w: tuple[float, float] | None = None  # the P that its sun and battery allow now
 
 
 class Ratings(Struct, frozen=True, gc=False):
@@ -51,6 +55,9 @@ class DeviceInfo(Struct, frozen=True):
     ratings: Ratings = Ratings()
     controls: tuple[Control, ...] = ()
     timed_controls: tuple[Control, ...] = ()  # those that the device reverts by itself
+    # It takes Q as a power factor, so it gives at most this many var for each W of output.
+    q_per_w: float | None = None
+    reads_q: bool = True  # False: it has no Q reading at all, so a missing one is no fault
 
 
 class Setpoint(Struct, frozen=True, gc=False):

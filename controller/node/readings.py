@@ -25,7 +25,8 @@ def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float)
     p_w, q_var, frequency_hz = measured.p_w, measured.q_var, measured.frequency_hz
     if measured.tripped:
         return "the device has tripped or reports a fault"
-    if not measured.phase_voltages_v or p_w is None or (q_var is None and "q" in device.controls):
+    lacks_q = q_var is None and device.reads_q and "q" in device.controls
+    if not measured.phase_voltages_v or p_w is None or lacks_q:
         return "the device gives no reading of voltage, P or Q"
     for phase_v in measured.phase_voltages_v:
         if not PLAUSIBLE_PU[0] <= phase_v / nominal_voltage_v <= PLAUSIBLE_PU[1]:

@@ -58,6 +58,8 @@ class Survey(Struct, frozen=True, kw_only=True):
     notes: list[str]
     unconfirmed: tuple[str, ...]
     node_file: str
+    q_per_w: float | None = None
+    reads_q: bool = True
 
 
 async def survey(config: DeviceConfig) -> Survey:
