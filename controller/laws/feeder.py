@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, Protocol
 
 from msgspec import Struct
 
+from controller.laws.network import Network
 from controller.limits import Envelope
 from protocols.files.typed import Section
 
@@ -113,3 +114,5 @@ class Feeder(Struct, frozen=True, kw_only=True):
     seed: int = 0
     epoch_s: float = 0.0  # the calendar time at which the settings are derived; 0 in virtual time
     is_real: bool = False  # a simulated plant has no date: its day begins when it is started
+    # The whole circuit, built when asked for. It gives None for a grid that it cannot describe.
+    network: Callable[[], Network | None] | None = None
