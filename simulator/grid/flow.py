@@ -1,7 +1,7 @@
 """The AC power flow: built once, then solved for one set of injections after another."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,10 @@ from power_grid_model import CalculationMethod, ComponentType, DatasetType, init
 from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined,unused-ignore]
 
 from protocols.errors import InputError, VoltmeshError, suggest
+from simulator.grid.admittance import Admittances, Complexes, branch_loading_pct
 from simulator.grid.model import PHASES, Connection, Generator, Grid, Load, some_names
 from simulator.grid.pgm import build_model
+from simulator.grid.regulators import Regulators
 from simulator.grid.voltage_control import VoltageControl
 
 Floats = NDArray[np.float64]
@@ -43,6 +45,10 @@ class FlowResult:
     loss_w: float
     source_p_w: float  # import is positive
     source_q_var: float
+    # The rest is None on a grid without ratings.
+    loading_pct: Floats | None = None  # by branch, at its worst end and phase; NaN if unrated
+    loading_max_pct: float | None = None
+    currents_pu: Complexes | None = None  # over the rating, for each rated end and phase
 
 
 def phase_shares(slots: Iterable[Connection | Load | Generator]) -> Floats:
@@ -79,7 +85,16 @@ class AcFlow:
         self._injector = ComponentType.sym_gen if self.balanced else ComponentType.asym_gen
         # Whole rows, in and out, cost the solver's wrapper half the time of chosen columns.
         self._rows = initialize_array(DatasetType.update, self._injector, len(slots))
+        self._regulators = Regulators(grid)
+        self.tap_operations = self._regulators.operations
+        self.capacitor_operations: dict[str, int] = {}
+        self._index = index
+        self._nodes: Any = None  # the solver's output for the state last solved
         self._build()
+
+    @property
+    def tap_positions(self) -> dict[str, int]:
+        return self._regulators.positions
 
     def _build(self) -> None:
         grid = self.grid
@@ -96,6 +111,34 @@ class AcFlow:
         self.energised = np.array([bus.name in energised for bus in grid.buses])
         self._dead = np.flatnonzero(~self.energised)
         self._supplied = self.energised[self._slot_buses].astype(float)
+        self._admittances: Admittances | None = None
+        self._to_currents, self.rated_branches = None, np.zeros(0, dtype=np.intp)
+        if grid.has_ratings:
+            self._admittances = Admittances(grid, balanced=self.balanced)
+            self._to_currents, self.rated_branches = self._admittances.rated_currents()
+
+    def regulate(self, dt_s: float) -> bool:
+        """Let the tap changers watch the state last solved for `dt_s`. Did any move?"""
+        if not self._regulators.watch(self._mean_voltage_pu, dt_s):
+            return False
+        positions = self.tap_positions
+        moved = (
+            item.at_position(positions[item.name]) if item.name in positions else item
+            for item in self.grid.transformers
+        )
+        self.grid = replace(self.grid, transformers=tuple(moved))
+        self._build()
+        return True
+
+    def precisely(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def _mean_voltage_pu(self, bus: str) -> float:
+        return float(self._nodes["u_pu"][self._index[bus]].mean())
+
+    def _phasors_pu(self) -> Complexes:
+        phasors: Complexes = self._nodes["u_pu"] * np.exp(1j * self._nodes["u_angle"])
+        return phasors.ravel()
 
     def switch_line(self, name: str, closed: bool) -> None:
         """Open or close a line. Buses that lose their source are de-energised."""
@@ -116,7 +159,7 @@ class AcFlow:
         *,
         load_p_scale: float | Floats = 1.0,
         load_q_scale: float | Floats = 1.0,
-        generation_scale: float = 1.0,
+        generation_scale: float | Floats = 1.0,
         source_voltage_pu: float | None = None,
     ) -> FlowResult:
         """The state with `p_w` and `q_var` injected at the connections."""
@@ -242,7 +285,8 @@ class AcFlow:
         return float(self._power[0].dot(weights))
 
     def _result(self, output: Any) -> FlowResult:
-        voltages: Floats = output[_NODE]["u_pu"].copy()
+        self._nodes = output[_NODE]
+        voltages: Floats = self._nodes["u_pu"].copy()
         own = voltages[self._slot_buses[self._own]].tolist()
         if self.balanced:
             terminals: list[tuple[float, ...]] = list(zip(own))
@@ -254,7 +298,7 @@ class AcFlow:
             sources = sources[: len(self.grid.sources)]
         if self._dead.size:
             voltages[self._dead] = np.nan
-        return FlowResult(
+        result = FlowResult(
             bus_voltage_pu=voltages if self.balanced else voltages.mean(axis=1),
             phase_voltages_pu=None if self.balanced else voltages,
             connection_voltages_pu=terminals,
@@ -264,6 +308,12 @@ class AcFlow:
             source_p_w=sum(sources["p"].ravel().tolist()),
             source_q_var=sum(sources["q"].ravel().tolist()),
         )
+        if self._to_currents is not None:
+            result.currents_pu = currents_pu = self._to_currents @ self._phasors_pu()
+            count = len(self.grid.lines) + len(self.grid.transformers)
+            result.loading_pct = branch_loading_pct(currents_pu, self.rated_branches, count)
+            result.loading_max_pct = float(np.fmax.reduce(result.loading_pct))
+        return result
 
 
 def _check_three_phase(grid: Grid, holding: list[Generator], single_phase: Iterable[str]) -> None:

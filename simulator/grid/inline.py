@@ -18,6 +18,7 @@ PerUnit = Annotated[float, Meta(ge=0.5, le=1.5)]
 Degrees = Annotated[float, Meta(ge=-360, le=360)]
 Kilovolts = Annotated[float, Meta(ge=0.001, le=1200)]
 Volts = Annotated[float, Meta(ge=1, le=1.2e6)]
+Amperes = Annotated[float, Meta(ge=0.001, le=1e9)]
 
 
 def _volts(section: "InlineBus | InlineGrid") -> float | None:
@@ -54,6 +55,7 @@ class InlineLine(Section, frozen=True):
     parallel: Annotated[int, Meta(ge=1, le=100)] = 1
     name: Name | None = None
     in_service: bool = True
+    max_current_a: Amperes | None = None  # of one of the `parallel` lines
 
     def __post_init__(self) -> None:
         for key in ("r_ohm", "x_ohm", "c_nf", "r0_ohm", "x0_ohm"):
@@ -78,6 +80,7 @@ class InlineSwitch(Section, frozen=True):
     to_bus: Name = field(name="to")
     closed: bool = True
     name: Name | None = None
+    max_current_a: Amperes | None = None
 
 
 class InlineTransformer(Section, frozen=True):
@@ -307,7 +310,8 @@ def _named(spec: InlineGrid, tables: str, default: Callable[[Any], str]) -> list
 
 def _line(name: str, line: InlineLine | InlineSwitch, frequency_hz: float) -> model.Line:
     if isinstance(line, InlineSwitch):
-        return model.Line(name, line.from_bus, line.to_bus, 0.0, 0.0, line.closed)
+        ends = line.from_bus, line.to_bus
+        return model.Line(name, *ends, 0.0, 0.0, line.closed, max_current_a=line.max_current_a)
     r0_ohm, x0_ohm, count = line.total("r0_ohm"), line.total("x0_ohm"), line.parallel
     return model.Line(
         name,
@@ -319,6 +323,7 @@ def _line(name: str, line: InlineLine | InlineSwitch, frequency_hz: float) -> mo
         b_siemens=math.tau * frequency_hz * (line.total("c_nf") or 0.0) * 1e-9 * count,
         r0_ohm=r0_ohm and r0_ohm / count,
         x0_ohm=x0_ohm and x0_ohm / count,
+        max_current_a=line.max_current_a and line.max_current_a * count,
     )
 
 
@@ -336,6 +341,8 @@ def _transformer(name: str, item: InlineTransformer, volts: dict[str, float]) ->
         ratio=turns * volts[item.to_bus] / volts[item.from_bus],
         shift_deg=30.0 * clock if item.shift_deg is None else item.shift_deg,
         windings=windings,
+        max_current_a=model.rated_current_a(item.rating_kva * 1e3, item.to_kv * 1e3),
+        max_from_current_a=model.rated_current_a(item.rating_kva * 1e3, item.from_kv * 1e3),
     )
 
 

@@ -1,15 +1,18 @@
 """What an AC grid is, whichever file it came from. Values are SI; powers are three-phase totals."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Literal, TypeVar
 
 import msgspec
+from msgspec.structs import asdict, replace
 
 T = TypeVar("T")
 Phase = Literal["a", "b", "c"]
 PHASES: tuple[Phase, ...] = ("a", "b", "c")
 Windings = Literal["Dyn", "YNyn", "Yzn", "Yyn", "YNd", "YNy", "Dy", "Yd", "Yy", "Dd"]
+Energy = Literal["solar", "wind", "fuel"]
 
 MAX_BUSES = 20_000
 MAX_ELEMENTS = 100_000  # of each other kind
@@ -47,6 +50,12 @@ class Line(PiSection, frozen=True):
     x0_ohm: float | None = None
     b0_siemens: float | None = None
     live_end: str | None = None  # the bus that still charges a line which is open at one end
+    max_current_a: float | None = None
+
+    @property
+    def max_currents_a(self) -> tuple[float | None, float | None]:
+        """The rated current at `from_bus` and at `to_bus`, where the file gives one."""
+        return self.max_current_a, self.max_current_a
 
     @property
     def z0_ohm(self) -> complex:
@@ -54,6 +63,41 @@ class Line(PiSection, frozen=True):
         r0_ohm = assumed.real if self.r0_ohm is None else self.r0_ohm
         x0_ohm = assumed.imag if self.x0_ohm is None else self.x0_ohm
         return complex(r0_ohm, x0_ohm) or assumed
+
+
+class Tap(msgspec.Struct, frozen=True):
+    """The values of a transformer that depend on its tap position."""
+
+    ratio: float
+    shift_deg: float
+    r_ohm: float
+    x_ohm: float
+    g_siemens: float
+    b_siemens: float
+    r0_ohm: float | None
+    x0_ohm: float | None
+
+
+class Regulator(msgspec.Struct, frozen=True, kw_only=True):
+    """A tap changer that holds the voltage of `bus`, as the mean of its phases."""
+
+    bus: str
+    setpoint_pu: float
+    deadband_pu: float  # its whole width
+    delay_s: float  # before each step
+    step_pu: float  # roughly what one position up adds to that voltage; it may be negative
+    position: int  # at the start
+    min_position: int
+    max_position: int
+    taps: tuple[Tap, ...] = ()  # from `min_position` up
+
+    def step_for(self, voltage_pu: float, position: int) -> int:
+        """The change of position that this voltage asks for: -1, 0 or 1."""
+        error_pu = self.setpoint_pu - voltage_pu
+        if not (voltage_pu > 0 and abs(error_pu) > self.deadband_pu / 2):
+            return 0
+        step = 1 if error_pu * self.step_pu > 0 else -1
+        return step if self.min_position <= position + step <= self.max_position else 0
 
 
 class Transformer(PiSection, frozen=True):
@@ -65,6 +109,35 @@ class Transformer(PiSection, frozen=True):
     r0_ohm: float | None = None
     x0_ohm: float | None = None
     live_end: str | None = None
+    max_current_a: float | None = None  # at `to_bus`
+    max_from_current_a: float | None = None
+    regulator: Regulator | None = None
+
+    @property
+    def max_currents_a(self) -> tuple[float | None, float | None]:
+        """The rated current at `from_bus` and at `to_bus`, where the file gives one."""
+        return self.max_from_current_a, self.max_current_a
+
+    @property
+    def clock(self) -> int:
+        """The shift in steps of 30 degrees, as near as the windings allow.
+
+        Files for balanced studies often leave a Dyn transformer's shift at zero.
+        """
+        hours = round(self.shift_deg / 30)
+        is_odd = self.windings.lower().count("y") == 1
+        return (hours + (hours % 2 != is_odd)) % 12
+
+    @property
+    def tap(self) -> Tap:
+        return Tap(*(getattr(self, key) for key in Tap.__struct_fields__))
+
+    def at_position(self, position: int) -> "Transformer":
+        """This transformer with its regulator moved there."""
+        if (regulator := self.regulator) is None or position == regulator.position:
+            return self
+        tap = asdict(regulator.taps[position - regulator.min_position])
+        return replace(self, regulator=replace(regulator, position=position), **tap)
 
     @property
     def z0_ohm(self) -> complex:
@@ -103,6 +176,8 @@ class Generator(Injection, frozen=True):
     rating_va: float | None = None
     phase: Phase | None = None
     voltage_pu: float | None = None
+    energy: Energy | None = None  # None if the file does not say
+    installed_w: float | None = None  # where the file scales `p_w` down from it
 
 
 class Shunt(msgspec.Struct, frozen=True):
@@ -141,6 +216,18 @@ class Grid(msgspec.Struct, frozen=True):
     @property
     def branches(self) -> tuple[Line | Transformer, ...]:
         return (*self.lines, *self.transformers)
+
+    @property
+    def has_ratings(self) -> bool:
+        return any(any(item.max_currents_a) for item in self.branches)
+
+    def without_ratings(self) -> "Grid":
+        unrated = {"max_current_a": None, "max_from_current_a": None}
+        return replace(
+            self,
+            lines=tuple(replace(line, max_current_a=None) for line in self.lines),
+            transformers=tuple(replace(item, **unrated) for item in self.transformers),
+        )
 
     def bus_indices(self) -> dict[str, int]:
         return {bus.name: index for index, bus in enumerate(self.buses)}
@@ -184,6 +271,11 @@ def spread(known: dict[str, T], links: Iterable[tuple[str, str]]) -> dict[str, T
                 reached[neighbour] = reached[bus]
                 frontier.append(neighbour)
     return reached
+
+
+def rated_current_a(rating_va: float, voltage_v: float) -> float:
+    """Of a three-phase rating, at a line-to-line voltage."""
+    return rating_va / (math.sqrt(3) * voltage_v)
 
 
 def some_names(names: Iterable[str], most: int = 8) -> str:

@@ -118,7 +118,6 @@ def _wound(item: Transformer, volts: dict[str, float]) -> Row:
         )
     split = 2 if item.windings.startswith("YN") else 1
     primary, secondary = item.windings[:split].lower(), item.windings[split:]
-    is_odd = primary.startswith("y") != secondary.startswith("y")
     base_ohm = volts[item.to_bus] ** 2 / _BASE_VA
     # A neutral impedance carries three times the zero-sequence current.
     neutral_ohm = (item.z0_ohm - item.z_ohm * (0.1 if secondary == "zn" else 1.0)) / 3
@@ -132,8 +131,7 @@ def _wound(item: Transformer, volts: dict[str, float]) -> Row:
         "p0": item.g_siemens * base_ohm * _BASE_VA,
         "winding_from": _WINDINGS[primary],
         "winding_to": _WINDINGS[secondary],
-        # Files for balanced studies often leave a Dyn transformer's shift at zero.
-        "clock": (round(hours) + (round(hours) % 2 != is_odd)) % 12,
+        "clock": item.clock,
         "r_grounding_to": neutral_ohm.real,
         "x_grounding_to": neutral_ohm.imag,
     } | dict.fromkeys(("tap_side", "tap_pos", "tap_min", "tap_max", "tap_nom", "tap_size"), 0)

@@ -1,13 +1,19 @@
 """Inverters and meters on an AC grid."""
 
 import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from protocols.device import Ratings
-from simulator.grid.flow import AcFlow, Floats, FlowResult
+from simulator.grid.flow import Floats, FlowResult
 from simulator.grid.model import Connection
 from simulator.plant.base import Plant
 from simulator.plant.events import Event, LineSwitch, SourceStep, SunStep
 from simulator.plant.inverter import Inverter
+from simulator.plant.loads import Profiles
 from simulator.plant.spec import DeviceSpec, Setup, simulated
 from simulator.plant.terminal import Meter, terminal_voltage_v
 
@@ -16,6 +22,7 @@ from simulator.plant.terminal import Meter, terminal_voltage_v
 _WANDER_HZ = 0.02
 _WANDER_PERIOD_S = 13.0
 _METER_RANGE = 2.0  # times the most that it can expect to read
+_MOST_SETTLING_ROUNDS = 200
 
 
 class AcPlant(Plant):
@@ -25,7 +32,7 @@ class AcPlant(Plant):
         super().__init__(setup)
         specs: list[DeviceSpec] = [*setup.inverters, *setup.meters]
         bus_v = {bus.name: bus.nominal_voltage_v for bus in setup.grid.buses}
-        self.flow = AcFlow(setup.grid, [Connection(spec.bus, spec.phase) for spec in specs])
+        self.flow = setup.engine(setup.grid, [Connection(spec.bus, spec.phase) for spec in specs])
         self.source_voltage_pu = setup.source_voltage_pu
         self.inverters = {
             spec.name: Inverter(spec, terminal_voltage_v(bus_v[spec.bus]), setup, self.ambient)
@@ -45,9 +52,45 @@ class AcPlant(Plant):
         ]
         self._idle = [0.0] * len(setup.meters)
         self._energised = self._energised_inverters()
+        self._generation = Profiles(len(setup.grid.generators), setup.generator_series)
+        self._sun_scale = 1.0  # of the generators that no node controls
+        self._has_settled = False
+
+    @property
+    def tap_positions(self) -> Mapping[str, int]:
+        return self.flow.tap_positions
+
+    @property
+    def tap_operations(self) -> Mapping[str, int]:
+        return self.flow.tap_operations
+
+    @property
+    def capacitor_operations(self) -> Mapping[str, int]:
+        return self.flow.capacitor_operations
+
+    def conditions(self, time_s: float) -> dict[str, Any]:
+        """All that the flow needs to know of that moment besides the inverters, as keywords."""
+        return self._conditions(time_s, *self.load_scales(time_s))
+
+    def _conditions(
+        self, time_s: float, p_scale: float | Floats, q_scale: float | Floats
+    ) -> dict[str, Any]:
+        generation_scale = self._generation.at(time_s)
+        if sunlit := self.setup.sunlit_generators:
+            sun = np.ones(len(self.setup.grid.generators))
+            sun[list(sunlit)] = self._sun_scale * self.ambient.sun_factor
+            generation_scale = generation_scale * sun
+        return {
+            "load_p_scale": p_scale,
+            "load_q_scale": q_scale,
+            "generation_scale": generation_scale,
+            "source_voltage_pu": self.source_voltage_pu,
+        }
 
     def apply(self, event: Event, begins: bool = True) -> None:
         if isinstance(event, SunStep):
+            if not event.inverters:
+                self._sun_scale = event.scale
             for name, inverter in self.inverters.items():
                 is_solar = inverter.spec.energy == "solar"
                 if name in event.inverters if event.inverters else is_solar:
@@ -66,13 +109,21 @@ class AcPlant(Plant):
         inverters = self.inverters.values()
         for inverter, energised in zip(inverters, self._energised, strict=True):
             inverter.advance(dt_s, energised)
-        state = self.flow.solve(
+        solve = partial(
+            self.flow.solve,
             [inverter.p_w for inverter in inverters] + self._idle,
             [inverter.q_var for inverter in inverters] + self._idle,
-            load_p_scale=p_scale,
-            load_q_scale=q_scale,
-            source_voltage_pu=self.source_voltage_pu,
+            **self._conditions(self.time_s, p_scale, q_scale),
         )
+        state = solve()
+        if not self._has_settled:  # the run finds the regulators at rest, like the inverters
+            for _ in range(_MOST_SETTLING_ROUNDS):
+                if not self.flow.regulate(math.inf):
+                    break
+                state = solve()
+            self._has_settled = True
+        elif self.flow.regulate(dt_s):
+            state = solve()
         voltages_pu = state.connection_voltages_pu
         for inverter, own_pu in zip(inverters, voltages_pu, strict=False):
             inverter.voltages_pu = own_pu

@@ -10,6 +10,7 @@ import numpy as np
 from simulator.grid.demand import Demand
 from simulator.grid.flow import Floats, FlowError, FlowResult
 from simulator.plant.events import DeviceDown, Event, LoadStep
+from simulator.plant.loads import Profiles, Variation
 from simulator.plant.spec import Setup
 from simulator.plant.terminal import Ambient, Converter, Meter, Terminal
 
@@ -29,6 +30,29 @@ class Plant(ABC):
         self._p_scale: float | Floats = setup.load_scale
         self._q_scale: float | Floats = setup.load_scale
         self._outages: list[DeviceDown] = []
+        count, own = len(setup.grid.loads), setup.own_load_series
+        self._p_profiles = Profiles(count, own, setup.load_series)
+        self._q_profiles = None
+        if setup.own_load_q_series:
+            self._q_profiles = Profiles(
+                count, {**own, **setup.own_load_q_series}, setup.load_series
+            )
+        self._variation = None
+        if setup.load_variation_pct:
+            self._variation = Variation(setup.load_variation_pct, count, setup.seed)
+
+    @property
+    def tap_positions(self) -> Mapping[str, int]:
+        """By regulator. Like the counts of operations, it is empty where there is none."""
+        return {}
+
+    @property
+    def tap_operations(self) -> Mapping[str, int]:
+        return {}
+
+    @property
+    def capacitor_operations(self) -> Mapping[str, int]:
+        return {}
 
     @property
     def time_s(self) -> float:
@@ -44,9 +68,14 @@ class Plant(ABC):
 
     def load_scales(self, time_s: float) -> tuple[float | Floats, float | Floats]:
         """The factors on the grid's own P and Q loads: one for all, or one for each."""
-        series = self.setup.load_series
-        factor = self.load_factor * (series.at(time_s) if series else 1.0)
-        return self._p_scale * factor, self._q_scale * factor
+        factor: float | Floats = self.load_factor
+        if self.setup.load_factors is not None:
+            factor = factor * self.setup.load_factors
+        if self._variation is not None:
+            factor = factor * self._variation.at(time_s)
+        p_factor = factor * self._p_profiles.at(time_s)
+        q_factor = factor * self._q_profiles.at(time_s) if self._q_profiles else p_factor
+        return self._p_scale * p_factor, self._q_scale * q_factor
 
     def advance(self, time_s: float) -> None:
         """Raises FlowError. Until a later call succeeds, the devices then give no readings."""

@@ -12,6 +12,8 @@ from protocols.files.document import NonNegative, Positive
 from protocols.files.typed import Section
 from protocols.mqtt.topics import check_node_name
 from simulator.devices.faults import Faults
+from simulator.grid.engine import Engine
+from simulator.grid.flow import AcFlow, Floats
 from simulator.grid.model import Grid, Phase
 from simulator.series import Series
 
@@ -125,3 +127,12 @@ class Setup:
     trips: bool = False
     noise: Noise = field(default_factory=Noise)
     seed: int = 0
+    engine: Engine = AcFlow
+    load_variation_pct: float = 0.0
+    load_factors: Floats | None = None  # each real load over its forecast
+    impedance_factors: Mapping[str, float] = field(default_factory=dict)  # in `grid` already
+    # By place in `grid.loads` or `grid.generators`: the factor over time on each one's power.
+    own_load_series: Mapping[int, Series] = field(default_factory=dict)  # not `load_series`
+    own_load_q_series: Mapping[int, Series] = field(default_factory=dict)  # if Q differs from P
+    generator_series: Mapping[int, Series] = field(default_factory=dict)
+    sunlit_generators: tuple[int, ...] = ()  # those that `sun` events move too

@@ -15,6 +15,7 @@ from simulator.devices.faults import Faults
 from simulator.grid.load import InlineGrid
 from simulator.plant.events import Event, Scale, SourceVoltage, Weather
 from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
+from simulator.scenario.mismatch import Mismatch
 from simulator.series import SeriesSpec
 
 FORMAT = 1
@@ -114,6 +115,9 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     node: NodeKeys | None = None
     events: tuple[Event, ...] = ()
     network: Weather = Weather()
+    respect_ratings: bool = True  # of cables and transformers; loading is reported either way
+    load_variation_pct: Annotated[float, Meta(ge=0, le=300)] = 0.0  # a standard deviation
+    plant: Mismatch = Mismatch()
 
     def __post_init__(self) -> None:
         if self.site is not None:
@@ -131,5 +135,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
             raise FieldError("give grid or dc_grid, not both", "dc_grid")
         elif self.inverters:
             raise FieldError("a DC grid takes converters, each with a rating_kw", "inverters")
+        elif self.plant.solar:
+            raise FieldError("only an AC grid takes this; remove it", "plant", "solar")
         elif not self.converters:
             raise FieldError("nothing forms its voltage; add converters", "dc_grid")

@@ -2,7 +2,6 @@
 
 import copy
 import importlib
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,17 +21,10 @@ from simulator.plant.base import Plant
 from simulator.plant.events import LineSwitch
 from simulator.plant.spec import Setup
 from simulator.scenario import dc, devices
-from simulator.scenario.file import (
-    DEFAULT_DURATION_S,
-    FORMAT,
-    MAX_STEPS,
-    Inverter,
-    Meter,
-    ScenarioFile,
-)
+from simulator.scenario.file import FORMAT, Inverter, Meter, ScenarioFile
+from simulator.scenario.mismatch import real_setup
+from simulator.scenario.profiles import read_profiles, run_duration_s
 from simulator.scenario.references import check_references
-from simulator.series import Series, align, load_series
-from simulator.series.series import DAY_S
 
 _BUILTIN = Path(__file__).parent / "builtin"
 
@@ -50,10 +42,12 @@ class Scenario:
     setup: Setup
     duration_s: float
     notes: tuple[str, ...]  # for the user: islands, and what was assumed
+    model: Grid | None = None
 
     @property
     def grid(self) -> Grid:
-        return self.setup.grid
+        """The model that a law may know. The real grid is `setup.grid`."""
+        return self.model or self.setup.grid
 
     @property
     def nodes(self) -> tuple[Inverter | Meter, ...]:
@@ -119,8 +113,23 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         inverters, meters, grid = dc.resolve(document, file, file.dc_grid)
     check_references(document, structs.replace(file, meters=meters), grid, inverters)
     grid, metered_loads = devices.add_own_loads(grid, inverters, meters)
-    load_series_, available_series = _profiles(document, file, inverters)
-    profiles = [*filter(None, [load_series_]), *available_series.values()]
+    profiles = read_profiles(document, file, inverters)
+    in_use = [*profiles.in_use, *filter(None, [profiles.sun if file.plant.solar else None])]
+    setup = Setup(
+        grid=grid,
+        inverters=inverters,
+        meters=meters,
+        metered_loads=metered_loads,
+        load_scale=file.load_scale,
+        source_voltage_pu=file.source_voltage_pu,
+        load_series=profiles.load,
+        available_series=profiles.available,
+        lag_s=file.lag_s,
+        trips=file.trips,
+        noise=file.noise,
+        seed=file.seed,
+        load_variation_pct=file.load_variation_pct,
+    )
     choice, law_at = _choose(law, own, laws)
     scenario = Scenario(
         document=document,
@@ -131,22 +140,10 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         laws=laws,
         inverters=inverters,
         meters=meters,
-        setup=Setup(
-            grid=grid,
-            inverters=inverters,
-            meters=meters,
-            metered_loads=metered_loads,
-            load_scale=file.load_scale,
-            source_voltage_pu=file.source_voltage_pu,
-            load_series=load_series_,
-            available_series=available_series,
-            lag_s=file.lag_s,
-            trips=file.trips,
-            noise=file.noise,
-            seed=file.seed,
-        ),
-        duration_s=_duration_s(document, file, profiles),
-        notes=(*grid.notes, *dict.fromkeys(note for item in profiles for note in item.notes)),
+        setup=real_setup(setup, file.plant, profiles.sun),
+        duration_s=run_duration_s(document, file, in_use),
+        notes=(*grid.notes, *dict.fromkeys(note for item in in_use for note in item.notes)),
+        model=grid if file.respect_ratings else grid.without_ratings(),
     )
     _check_switching(scenario)
     return scenario
@@ -175,50 +172,3 @@ def _choose(
     if name not in KINDS and ":" not in name:
         raise InputError(f"--law: unknown law '{name}'; {suggest(name, (*KINDS, *laws))}")
     return read_law(Document({"law": name}, Path("--law")), scenario_settings), ()
-
-
-def _profiles(
-    document: Document, file: ScenarioFile, inverters: tuple[Inverter, ...]
-) -> tuple[Series | None, dict[str, Series]]:
-    """The load's profile and each inverter's, on one clock."""
-    places: list[tuple[str | int, ...]] = [
-        (key,) for key in ("load_profile", "sun_profile") if getattr(file, key) is not None
-    ]
-    places += [
-        ("inverters", index, "available_profile")
-        for index, inverter in enumerate(file.inverters)
-        if inverter.available_profile is not None
-    ]
-    read = [
-        load_series(
-            document,
-            at,
-            quantity="load" if at == ("load_profile",) else "sun",
-            seed=file.seed,
-            start_s=file.start_s,
-        )
-        for at in places
-    ]
-    series = dict(zip(places, align(read), strict=True))
-    available = {}
-    for index, inverter in enumerate(inverters):
-        sun = series.get(("sun_profile",)) if inverter.energy == "solar" else None
-        if chosen := series.get(("inverters", index, "available_profile"), sun):
-            available[inverter.name] = chosen
-    return series.get(("load_profile",)), available
-
-
-def _duration_s(document: Document, file: ScenarioFile, profiles: list[Series]) -> float:
-    shortest = min(profiles, key=lambda item: item.duration_s, default=None)
-    if shortest is None or shortest.duration_s == math.inf:
-        duration_s = file.duration_s or (DAY_S if shortest else DEFAULT_DURATION_S)
-    else:
-        duration_s = file.duration_s or shortest.duration_s
-        # An hourly file of one day ends at 23:00; its last value may stand a little longer.
-        if duration_s > 1.1 * shortest.duration_s + 2 * file.period_s:
-            message = f"{shortest.name} covers only {shortest.duration_s:g} s; shorten the run"
-            raise document.error(("duration_s",), message)
-    if duration_s / file.period_s > MAX_STEPS:
-        message = f"the run is past the limit of {MAX_STEPS:,} steps; shorten it or raise period_s"
-        raise document.error(("duration_s",), message)
-    return duration_s

@@ -50,6 +50,10 @@ def _repeated_names(file: ScenarioFile) -> Iterator[Problem]:
 def _references(file: ScenarioFile) -> Iterator[Reference]:
     for at, node in _placed(file):
         yield (*at, "bus"), "bus", node.bus
+    yield from _each(("plant", "open"), "line", file.plant.open)
+    yield from _each(("plant", "closed"), "line", file.plant.closed)
+    for index, unit in enumerate(file.plant.solar):
+        yield ("plant", "solar", index, "bus"), "bus", unit.bus
     for index, event in enumerate(file.events):
         at = ("events", index)
         match event:

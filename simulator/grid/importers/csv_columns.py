@@ -16,6 +16,7 @@ _SYNONYMS = {
     "angle_deg": "va_deg va_degree",
     "source": "slack is_slack is_source type bus_type",
     "phase": "phases",
+    "max_current_a": "ampacity amps normamps rating_a rating_amps",
 }
 # A quantity is spelt as one of its stems, then a unit.
 _STEMS = {
@@ -35,8 +36,10 @@ _STEMS = {
     "shift": "",
     "r0": "",
     "x0": "",
+    "max_current": "max_i i_max imax i_n in i_nom inom ampacity rated_current current_rating",
 }
 _UNITS = {
+    "a": {"ka": 1e3, "amp": 1.0, "amps": 1.0},
     "kv": {"v": 1e-3},
     "kw": {"w": 1e-3, "mw": 1e3},
     "kvar": {"var": 1e-3, "mvar": 1e3},
@@ -106,6 +109,7 @@ def _refuse_if_electrical(table: Table, index: int, keys: list[str]) -> None:
         key
         for key, stem, _ in _quantities(keys)
         if any(f"{heading}_".startswith(f"{word}_") for word in (stem, *_STEMS[stem].split()))
+        and key != "max_current_a"  # an unread rating changes no voltage, and the note names it
     ]
     if fitting:
         message = f"has no known unit; give it as {' or '.join(fitting)}"

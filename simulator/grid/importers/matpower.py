@@ -25,6 +25,7 @@ _LAST_NEEDED = {"bus": "BASE_KV", "gen": "GEN_STATUS", "branch": "BR_STATUS"}
 _NOT_IN_A_POWER_FLOW = {"areas", "gencost", "dclinecost", "reserves", "if", "softlims"}
 _DC_LINE_STATUS = 2
 _ASSUMED_KV = 10.0
+_NO_LIMIT_MVA = 9900.0  # older cases write this for "unlimited", and newer ones 0
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,7 @@ def _branches(
     names, branches = Names(), []
     for row in rows:
         ends = row.bus("F_BUS", buses), row.bus("T_BUS", buses)
+        rate_mva = row.cells["RATE_A"]
         isolated = any(bus_rows[bus.name]["BUS_TYPE"] == _ISOLATED for bus in ends)
         branches.append(
             per_unit_branch(
@@ -139,6 +141,7 @@ def _branches(
                 in_service=row["BR_STATUS"] > 0 and not isolated,
                 ratio=row.positive("TAP", 1.0),
                 shift_deg=row["SHIFT"],
+                rating_va=rate_mva * 1e6 if 0 < rate_mva < _NO_LIMIT_MVA else None,
             )
         )
     return branches

@@ -34,6 +34,7 @@ _SUPPORTED |= {"load", "motor", "storage", "ward", "shunt", "asymmetric_load", "
 _NOT_IN_A_POWER_FLOW = {"measurement", "protection"}
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_R_OVER_X = 2.0
+_NO_LIMIT_KA = 100.0  # converted cases fill the column with figures such as 99999
 
 
 def read_pandapower(path: Path) -> Grid:
@@ -140,7 +141,16 @@ class _Converter:
             # On this base one ohm at the from bus is one per unit.
             base_va = ends[0].nominal_voltage_v ** 2
             name = self._name(item, *ends)
-            line = per_unit_branch(name, ends, z, complex(g, b), base_va=base_va, in_service=True)
+            rating_va = _current_rating_va(item, "max_i_ka", ends[0])
+            line = per_unit_branch(
+                name,
+                ends,
+                z,
+                complex(g, b),
+                base_va=base_va,
+                in_service=True,
+                rating_va=rating_va and rating_va * parallel * (item.number("df", 1) or 1),
+            )
             if isinstance(line, Line) and item.has("r0_ohm_per_km") and item.has("x0_ohm_per_km"):
                 line = replace(
                     line,
@@ -162,6 +172,7 @@ class _Converter:
                     0,
                     base_va=ends[0].nominal_voltage_v ** 2,
                     in_service=item.flag("closed", default=True),
+                    rating_va=_current_rating_va(item, "in_ka", ends[0]),
                 )
                 yield self._switched(item, branch)
 
@@ -254,6 +265,13 @@ def _power(item: Element, p: str = "p_mw", q: str = "q_mvar") -> complex:
 def _rating_va(item: Element) -> float | None:
     rating_va = item.number("sn_mva", 0) * 1e6
     return rating_va if rating_va > 0 else None
+
+
+def _current_rating_va(item: Element, column: str, bus: Bus) -> float | None:
+    current_ka = item.cells.get(column)
+    if not isinstance(current_ka, int | float) or not 0 < current_ka < _NO_LIMIT_KA:
+        return None
+    return math.sqrt(3) * 1e3 * current_ka * bus.nominal_voltage_v
 
 
 def _by_phase(item: Element) -> list[tuple[Phase, complex]]:

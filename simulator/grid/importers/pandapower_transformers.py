@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from simulator.grid.importers.pandapower_tables import Element
 from simulator.grid.inline import split_vector_group
-from simulator.grid.model import Bus, Transformer, Windings
+from simulator.grid.model import Bus, Transformer, Windings, rated_current_a
 
 SIDES = ("hv", "mv", "lv")
 
@@ -21,6 +21,7 @@ class _Nameplate:
     shift_deg: float
     z0_pu: complex | None = None
     windings: Windings = "Dyn"
+    max_currents_a: tuple[float | None, float | None] = (None, None)  # hv and lv
 
 
 def two_winding(item: Element, name: str, hv: Bus, lv: Bus) -> Transformer:
@@ -40,6 +41,7 @@ def two_winding(item: Element, name: str, hv: Bus, lv: Bus) -> Transformer:
         item.number("shift_degree", 0),
         _zero_sequence_pu(item, windings, z_pu),
         windings,
+        (_max_current_a(item, "sn_mva", "hv"), _max_current_a(item, "sn_mva", "lv")),
     )
     return _pi_section(name, hv, lv, plate)
 
@@ -56,6 +58,7 @@ def three_winding(item: Element, name: str, star: Bus, ends: dict[str, Bus]) -> 
     arms = []
     for side, opposite in zip(SIDES, ("mv", "lv", "hv"), strict=True):
         has_losses = item.text("loss_side", "hv") == side
+        max_current_a = _max_current_a(item, f"sn_{side}_mva", side)
         plate = _Nameplate(
             rating_va[side],
             item.positive("vn_hv_kv") * 1e3,
@@ -64,6 +67,7 @@ def three_winding(item: Element, name: str, star: Bus, ends: dict[str, Bus]) -> 
             _magnetising_pu(item, rating_va[side]) if has_losses else 0,
             item.number(f"shift_{side}_degree", 0),
             windings="YNyn" if side == "hv" else "Dyn",
+            max_currents_a=(max_current_a, None) if side == "hv" else (None, max_current_a),
         )
         if item.text("tap_side") == side:
             at_star = item.flag("tap_at_star_point")
@@ -88,6 +92,12 @@ def assumptions(item: Element) -> list[str]:
     if any(share != 0.5 for share in shares):
         found.append("the leakage impedance is split equally between the windings")
     return found
+
+
+def _max_current_a(item: Element, rating: str, side: str) -> float:
+    rating_va = item.positive(rating) * 1e6 * item.positive("parallel", 1)
+    rating_va *= item.number("df", 1) or 1
+    return rated_current_a(rating_va, item.positive(f"vn_{side}_kv") * 1e3)
 
 
 def _changer_type(item: Element, changer: str) -> str:
@@ -168,4 +178,6 @@ def _pi_section(name: str, hv: Bus, lv: Bus, plate: _Nameplate) -> Transformer:
         windings=plate.windings,
         r0_ohm=None if z0 is None else z0.real,
         x0_ohm=None if z0 is None else z0.imag,
+        max_from_current_a=plate.max_currents_a[0],
+        max_current_a=plate.max_currents_a[1],
     )
