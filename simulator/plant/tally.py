@@ -73,12 +73,12 @@ class Tally:
     def __init__(self, plant: Plant, band_pu: tuple[float, float]) -> None:
         self.voltage_min_pu, self.voltage_max_pu = math.inf, -math.inf
         self.seconds_out_of_band = 0.0
-        self.loss_wh = 0.0
+        self.loss_wh = self.generated_wh = 0.0
         self.initial: dict[str, Any] = {}
         self._plant = plant
         self._band_pu = band_pu
         self._settling = Settling(0.0)
-        self._time_s = self._loss_w = 0.0
+        self._time_s = self._loss_w = self._generated_w = 0.0
         self._is_out = False
 
     def restart_settling(self, time_s: float) -> None:
@@ -92,12 +92,14 @@ class Tally:
         dt_s, self._time_s = time_s - self._time_s, time_s
         self.seconds_out_of_band += dt_s * self._is_out
         self.loss_wh += self._loss_w * dt_s / 3600
+        self.generated_wh += self._generated_w * dt_s / 3600
         low_pu, high_pu, self._loss_w = state.voltage_min_pu, state.voltage_max_pu, state.loss_w
         self._is_out = not is_in_band(low_pu, high_pu, self._band_pu)
         self.voltage_min_pu = min(self.voltage_min_pu, low_pu)
         self.voltage_max_pu = max(self.voltage_max_pu, high_pu)
-        powers = [unit.p_w for unit in converters] + [unit.q_var for unit in converters]
-        self._settling.add(time_s, powers)
+        powers_w = [unit.p_w for unit in converters]
+        self._generated_w = sum(powers_w)
+        self._settling.add(time_s, powers_w + [unit.q_var for unit in converters])
 
     def summary(
         self,
@@ -135,6 +137,8 @@ class Tally:
             "final": self._state(modes),
             "alarms": {name: dict(raised) for name, raised in alarms.items() if raised},
             "report": dict(report),
+            "generated_wh": self.generated_wh,
+            "delivered_wh": self.generated_wh - self.loss_wh,
         }
 
     def _curtailment_spread_pct(self) -> float | None:
@@ -150,6 +154,7 @@ class Tally:
         """A bus that no source reaches has no voltage."""
         plant, state = self._plant, self._plant.state
         buses = [bus.name for bus in plant.setup.grid.buses]
+        generated_w = math.fsum(unit.p_w for unit in plant.converters.values())
         described = {
             "voltage_min_pu": state.voltage_min_pu,
             "voltage_max_pu": state.voltage_max_pu,
@@ -168,6 +173,7 @@ class Tally:
                 }
                 for name, unit in plant.converters.items()
             },
+            "delivered_w": generated_w - state.loss_w,
         }
         if state.phase_voltages_pu is not None:
             phases = _known(state.phase_voltages_pu)

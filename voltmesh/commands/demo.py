@@ -32,9 +32,9 @@ def command(
     key_file: options.KeyFile = None,
 ) -> None:
     """Run a scenario as real processes: broker, plant, daemons and the live page."""
-    from simulator.scenario import load_scenario
     from voltmesh.demo.run import Demo, DemoOptions
     from voltmesh.reports.summary import print_json, print_summary
+    from voltmesh.study.tuning.named import load_under
 
     credentials = (username, password_file, password_env, ca_file, cert_file, key_file)
     broker = None if mqtt is None else options.mqtt_config(mqtt, *credentials)
@@ -42,7 +42,7 @@ def command(
         page = parse_host_port(listen)
     except FieldError as error:
         raise InputError(f"--listen: {error}") from None
-    loaded = load_scenario(scenario, law=law, seed=seed)
+    loaded = load_under(scenario, law, seed)
     is_watched = sys.stdout.isatty() and sys.stderr.isatty() and not json
     duration_s = duration or (math.inf if is_watched else loaded.duration_s)
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)

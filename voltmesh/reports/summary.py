@@ -1,7 +1,7 @@
 """A run's summary, for a program or for a person."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import msgspec
@@ -51,6 +51,16 @@ def per_unit(value: float | None) -> str:
     return "-" if value is None else f"{value:.4f}"
 
 
+def describe_tuning(tuning: Mapping[str, Any]) -> str:
+    """The curves that were chosen, in words and as a scenario would give them."""
+    if not tuning["trials"]:
+        return "tuned-curves chose to do nothing, since the feeder stays in its band by itself."
+    law = ", ".join(f"{key}: {str(value).lower()}" for key, value in tuning["law"].items())
+    tried = f"the best of {tuning['trials']} trials"
+    verdict = tried if tuning["holds_band"] else f"{tried}, none of which held the band"
+    return f"tuned-curves chose {verdict}:\n  law: {{{law}}}"
+
+
 def print_summary(summary: Mapping[str, Any]) -> None:
     out, before, after = console(), summary["initial"], summary["final"]
     length = f"{seconds(summary['duration_s'])} s in {summary['steps']:,} steps"
@@ -61,31 +71,41 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         ("highest voltage, p.u.", "voltage_max_pu", per_unit),
         ("loss, kW", "loss_w", kilo),
         ("curtailed, kW", "curtailed_w", kilo),
+        ("delivered, kW", "delivered_w", kilo),
     ):
-        feeder.add_row(label, shown(before[key]), shown(after[key]))
+        if after.get(key) is not None:  # a stored summary may be older than the key
+            feeder.add_row(label, shown(before[key]), shown(after[key]))
     out.print(feeder)
     if "line_current_a" in after:
         out.print("", _inverters(after["inverters"], is_dc=True), "", _lines(before, after))
     elif after["inverters"]:
         out.print("", _inverters(after["inverters"]))
-    out.print(
-        f"\nOut of band for {seconds(summary['seconds_out_of_band'])} s, between "
-        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u."
-    )
-    if summary["settling_s"] is not None:
-        out.print(f"Settled {seconds(summary['settling_s'])} s after the start or the last event.")
-    out.print(
-        f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
-        f"sent {summary['messages'] or 0:,} messages."
-    )
-    if summary["trips"]:
-        out.print(f"Voltage trips: {summary['trips']:,}.")
+    out.print("", *_sentences(summary), sep="\n", soft_wrap=True)
     for key, value in summary["report"].items():
         if isinstance(value, int | float | str):
             out.print(f"{key}: {value:.6g}" if isinstance(value, float) else f"{key}: {value}")
     for node, alarms in list(summary["alarms"].items())[:_MOST_ROWS]:
         for name, reason in alarms.items():
             out.print(f"alarm at {node}: {name}: {reason}")
+
+
+def _sentences(summary: Mapping[str, Any]) -> Iterator[str]:
+    yield (
+        f"Out of band for {seconds(summary['seconds_out_of_band'])} s, between "
+        f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u."
+    )
+    if summary["settling_s"] is not None:
+        yield f"Settled {seconds(summary['settling_s'])} s after the start or the last event."
+    yield (
+        f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
+        f"sent {summary['messages'] or 0:,} messages."
+    )
+    if "delivered_wh" in summary:
+        yield f"Delivered {kilo(summary['delivered_wh'])} kWh: generation less grid losses."
+    if summary["trips"]:
+        yield f"Voltage trips: {summary['trips']:,}."
+    if tuning := summary.get("tuning"):
+        yield describe_tuning(tuning)
 
 
 def _lines(before: Mapping[str, Any], after: Mapping[str, Any]) -> Table:

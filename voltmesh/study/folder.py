@@ -20,7 +20,7 @@ _OWN_FILES = (DOCUMENT, SUMMARY, REPORT, STORE, *tables.SERIES)
 _MEASURES = (
     *("solar_kw", "duration_s", "seconds_out_of_band", "voltage_min_pu", "voltage_max_pu"),
     *("available_wh", "curtailed_wh", "loss_wh", "curtailment_spread_pct", "settling_s"),
-    *("trips", "messages", "partial", "error"),
+    *("trips", "messages", "partial", "error", "generated_wh", "delivered_wh"),
 )
 
 

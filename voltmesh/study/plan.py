@@ -4,18 +4,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from protocols.errors import InputError
+from controller.laws.registry import KINDS
+from protocols.errors import InputError, suggest
 from simulator.scenario import Scenario, read_scenario
 from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper, without_hardware
 from simulator.scenario.load import open_scenario
 from voltmesh.study.optimum import OPTIMUM
 from voltmesh.study.run import Job
 from voltmesh.study.sweep import Sweep, Value, shown, with_key
+from voltmesh.study.tuning import TUNED_CURVES, is_tuned, untuned
 
 MAX_RUNS = 100_000
 NO_CONTROL = "none"
 # These hold a voltage band on any AC feeder, with no settings. The others need a scenario's own.
-_FOR_ANY_FEEDER = ("volt-var", "consensus", "feedback-opf")
+_FOR_ANY_FEEDER = ("volt-var", TUNED_CURVES, "consensus", "feedback-opf")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +92,7 @@ def plan_one(cases: Cases, law: str | None, *, check: bool) -> Plan:
     """The run itself finds what is wrong with its law. `check` finds it before files are made."""
     first = cases.load(None, cases.first_seed)
     plan = Plan(cases=cases, first=first, laws=[law or _own_law(first)], notes=list(first.notes))
-    if check or law == OPTIMUM:
+    if check or law in (OPTIMUM, TUNED_CURVES):
         _check(first, plan.laws[0])
     return plan
 
@@ -123,7 +125,13 @@ def _own_law(scenario: Scenario) -> str:
 
 
 def _under(scenario: Scenario, law: str) -> Scenario:
-    return scenario if law in (OPTIMUM, _own_law(scenario)) else scenario.with_law(law)
+    """The run itself tunes the curves, so that the workers share that work."""
+    if law in (OPTIMUM, _own_law(scenario)) or is_tuned(scenario, law):
+        return scenario
+    known = (*KINDS, *scenario.laws, TUNED_CURVES, OPTIMUM)
+    if law not in known and ":" not in law:
+        raise InputError(f"--law: unknown law '{law}'; {suggest(law, known)}")
+    return scenario.with_law(law)
 
 
 def _check(scenario: Scenario, law: str) -> None:
@@ -132,7 +140,8 @@ def _check(scenario: Scenario, law: str) -> None:
     if law == OPTIMUM and scenario.is_dc:
         raise InputError(f"{scenario.document.path}: the optimum is for AC grids; leave it out")
     if law != OPTIMUM:
-        chosen = without_hardware(_under(scenario, law))
+        chosen = untuned(scenario) if is_tuned(scenario, law) else _under(scenario, law)
+        chosen = without_hardware(chosen)
         check_fleet(chosen, plan_fleet_on_paper(chosen))
 
 

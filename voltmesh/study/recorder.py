@@ -97,6 +97,7 @@ class Recorder:
             state.loss_w,
             math.fsum(unit.available_w for unit in units),
             math.fsum(unit.curtailed_w for unit in units),
+            math.fsum(unit.p_w for unit in units) - state.loss_w,
         )
         when = self._law, self._time_s
         self._tables[tables.FEEDER].add([(*when, *extremes_pu, *map(_tenths, totals_w))])

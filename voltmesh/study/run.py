@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from voltmesh.study.optimum import OPTIMUM, OptimumBench
 from voltmesh.study.recorder import Frame, Recorder
 from voltmesh.study.sampling import steps_between_samples
 from voltmesh.study.sweep import Value
+from voltmesh.study.tuning import TUNED_CURVES, is_tuned, tune, with_curves
 
 _PULSE_S = 0.1
 
@@ -68,14 +69,32 @@ def carry_out(job: Job, pulse: Pulse) -> Outcome | None:
         solar_kw=sum(unit.available_kw or 0.0 for unit in solar),
     )
     try:
+        tuning: dict[str, Any] = {}
+        if is_tuned(job.scenario, job.law):
+            tuned = tune(job.scenario, _paced(lambda: pulse(0.0)))
+            job = replace(job, scenario=with_curves(job.scenario, tuned.law))
+            tuning = {"law": TUNED_CURVES, "tuning": asdict(tuned)}
         with _bench(job) as bench:
             try:
                 outcome.partial = not _step_through(bench, job, pulse, outcome)
             finally:
-                outcome.summary = _summary(bench, job)
+                outcome.summary = _summary(bench, job) | tuning
     except VoltmeshError as error:
         outcome.error = error
     return outcome
+
+
+def _paced(ask: Callable[[], bool]) -> Callable[[], bool]:
+    """Repeats the last answer for a while, since asking may cross a network."""
+    answer, next_s = True, time.monotonic() + _PULSE_S
+
+    def go_on() -> bool:
+        nonlocal answer, next_s
+        if time.monotonic() >= next_s:
+            answer, next_s = ask(), time.monotonic() + _PULSE_S
+        return answer
+
+    return go_on
 
 
 def _bench(job: Job) -> Bench | OptimumBench:
@@ -93,12 +112,10 @@ def _step_through(bench: Bench | OptimumBench, job: Job, pulse: Pulse, outcome: 
             cleanup.callback(lambda: outcome.frames.extend(recorder.trace.frames))
             cleanup.callback(recorder.close)
             recorder.watch(0)
-        next_pulse_s = time.monotonic() + _PULSE_S
+        go_on = _paced(lambda: pulse(bench.steps / job.scenario.steps))
         while not bench.is_done:
-            if time.monotonic() >= next_pulse_s:
-                if not pulse(bench.steps / job.scenario.steps):
-                    return False
-                next_pulse_s = time.monotonic() + _PULSE_S
+            if not go_on():
+                return False
             bench.step()
             if recorder is not None:
                 recorder.watch(bench.steps)

@@ -9,7 +9,7 @@ FEEDER, INVERTERS, VOLTAGES = "feeder.csv", "inverters.csv", "voltages.csv"
 SERIES = {
     FEEDER: (
         *("law", "time_s", "voltage_min_pu", "voltage_max_pu"),
-        *("import_w", "loss_w", "available_w", "curtailed_w"),
+        *("import_w", "loss_w", "available_w", "curtailed_w", "delivered_w"),
     ),
     INVERTERS: (
         *("law", "time_s", "inverter", "mode", "voltage_pu"),

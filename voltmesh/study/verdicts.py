@@ -8,11 +8,12 @@ from statistics import fmean
 from typing import Any
 
 from simulator.scenario import Scenario
-from voltmesh.reports.summary import console, kilo, per_unit, seconds, table
+from voltmesh.reports.summary import console, describe_tuning, kilo, per_unit, seconds, table
 from voltmesh.study.hosting import SOLAR_KEY
 from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
 from voltmesh.study.sweep import Value, shown
+from voltmesh.study.tuning import TUNED_CURVES
 
 _MOST_FAILURES = 10
 
@@ -43,6 +44,7 @@ MEASURES = (
     Measure("curtailed_wh", "curtailed", "kWh", kilo),
     Measure("curtailed_pct", "curtailed", "%", _percent),
     Measure("loss_wh", "lost", "kWh", kilo),
+    Measure("delivered_wh", "delivered", "kWh", kilo),
     Measure("curtailment_spread_pct", "spread", "%", _percent),
     Measure("settling_s", "settling", "s", seconds, max),
     Measure("trips", "trips", "", _count, max),
@@ -180,6 +182,11 @@ def _remarks(plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
         remarks.append("Times, voltages and trips are the worst of the seeds; the rest are means.")
     if never_rests(plan.first):
         remarks.append("No settling time is given, since the profiles keep the feeder moving.")
+    tunings = [each.summary["tuning"] for each in outcomes if "tuning" in each.summary]
+    if len(tunings) == 1:
+        remarks.append(describe_tuning(tunings[0]))
+    elif tunings:
+        remarks.append(f"{TUNED_CURVES} is tuned anew for each run; --json has what it chose.")
     failed = [outcome for outcome in outcomes if outcome.error]
     for outcome in failed[:_MOST_FAILURES]:
         at = "" if outcome.value is None else f" at {shown(outcome.value)}"

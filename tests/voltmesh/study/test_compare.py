@@ -12,9 +12,9 @@ def by_law(ended):
 
 def test_by_default_every_law_that_suits_stands_between_none_and_the_optimum(command, sunny):
     ended = command("compare", sunny(laws={"quick": {"kind": "volt-var", "response_s": 1}}))
-    rows = [line.split() for line in ended.stdout.splitlines()[-6:]]
+    rows = [line.split() for line in ended.stdout.split("\n\n")[1].splitlines()[-7:]]
     assert [row[0] for row in rows] == [
-        *("none", "volt-var", "consensus", "feedback-opf", "quick", "optimum")
+        *("none", "volt-var", "tuned-curves", "consensus", "feedback-opf", "quick", "optimum")
     ]
     assert (rows[0][1], rows[-1][1]) == ("40", "0")  # seconds out of band
 
@@ -29,6 +29,14 @@ def test_a_run_gives_what_sim_gives(command, sunny, tmp_path):
     feeder = pandas.read_csv(tmp_path / "feeder.csv")
     assert list(feeder.law) == [law for law in by_law(ended) for _ in range(41)]
     assert not list(tmp_path.glob("*.part*"))
+
+
+def test_delivered_energy_is_what_the_loads_and_the_source_receive(command, sunny, tmp_path):
+    for run in command("compare", sunny(), "--json", "--out", tmp_path).document["runs"]:
+        feeder = pandas.read_csv(tmp_path / "feeder.csv").query(f"law == '{run['law']}'")
+        received_w = 3000 - feeder.import_w
+        assert list(feeder.delivered_w) == pytest.approx(list(received_w), abs=0.2)
+        assert run["delivered_wh"] == pytest.approx(received_w[:-1].sum() / 3600, rel=1e-4)
 
 
 def test_a_dc_grid_gets_its_own_law_and_no_optimum(command, tmp_path):

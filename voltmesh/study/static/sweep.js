@@ -12,6 +12,7 @@ function sweepCharts() {
       keys: ["max", "min"].map((edge) => `${rests ? "final_" : ""}voltage_${edge}_pu`), shapes: bandShapes(), isVoltage: true,
     },
     { title: "Lost in the grid, kWh", keys: ["loss_wh"], scale: 1e-3, remark: "In lines and transformers." },
+    { title: "Delivered, kWh", keys: ["delivered_wh"], scale: 1e-3, remark: "What the inverters fed in, less what the grid lost." },
   ];
   const isOrdered = key !== "seed" && points.every(({ x }) => typeof x === "number");
   if (isOrdered) points.sort((one, other) => one.x - other.x);

@@ -1,0 +1,55 @@
+"""A bench whose load, sun and events stand still at one moment until the law has settled."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from msgspec import structs
+
+from simulator.bench import Bench
+from simulator.plant.events import Timeline
+from simulator.scenario import Scenario
+
+_AT_REST_WITHIN = 0.001  # of an inverter's rating, from one cycle to the next
+_QUIET_CYCLES = 2
+_CYCLES_TO_START = 8  # nodes must hear each other before a coordinated law acts
+
+
+class HeldBench(Bench):
+    """The nodes' clocks run on evenly, so no node notices that the scenario's time jumps."""
+
+    def __init__(self, scenario: Scenario, folder: Path | None = None) -> None:
+        self._events = Timeline(scenario.file.events)
+        file = structs.replace(scenario.file, events=())
+        super().__init__(replace(scenario, file=file), folder)
+
+    def hold_at(self, time_s: float) -> None:
+        """It shows at the next step. `time_s` must not fall from one call to the next."""
+        self.plant.ambient.held_at_s = time_s
+        for event, begins in self._events.due(time_s):
+            self.apply(event, begins)
+
+    def settle_at(self, time_s: float, most_cycles: int) -> bool:
+        """Whether the inverters came to rest."""
+        self.hold_at(time_s)
+        before, quiet_cycles = self._shares(), 0
+        for _ in range(most_cycles):
+            self.step()
+            shares = self._shares()
+            moved = max(
+                (abs(new - old) for new, old in zip(shares, before, strict=True)), default=0
+            )
+            before, quiet_cycles = shares, quiet_cycles + 1 if moved <= _AT_REST_WITHIN else 0
+            if quiet_cycles >= _QUIET_CYCLES and self.steps >= _CYCLES_TO_START:
+                return True
+        return False
+
+    def _shares(self) -> list[float]:
+        """Each inverter's powers, and its setpoints, which move first. As shares of its rating."""
+        shares = []
+        for name, unit in self.plant.converters.items():
+            values = [unit.p_w, unit.q_var, 0.0, 0.0]
+            if (decision := self.nodes[name].decision) is not None:
+                asked = decision.setpoint
+                values[2:] = asked.p_set_w or asked.p_limit_w or 0.0, asked.q_var or 0.0
+            shares += [value / unit.rating_va for value in values]
+        return shares
