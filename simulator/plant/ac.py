@@ -113,7 +113,7 @@ class AcPlant(Plant):
             self.flow.solve,
             [inverter.p_w for inverter in inverters] + self._idle,
             [inverter.q_var for inverter in inverters] + self._idle,
-            **self._conditions(self.time_s, p_scale, q_scale),
+            **self._conditions(self.ambient.profile_time_s, p_scale, q_scale),
         )
         state = solve()
         if not self._has_settled:  # the run finds the regulators at rest, like the inverters

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from simulator.grid.flow import Floats
+from simulator.grid.flow import Floats, FlowResult
 from simulator.plant.base import Plant
 
 # Voltages are judged at three decimals, or a law that holds the limit exactly would be out of
 # band half of the time.
 BAND_TOLERANCE_PU = 0.0005
+OVERLOADED_ABOVE_PCT = 101.0  # for the same reason
 _SETTLED_WITHIN = 0.02  # of the rating
 _STEPS_KEPT_APART = 500
 _MOST_OPEN_ROWS = 64
@@ -67,6 +68,24 @@ class Settling:
         return self._opened_s, rows.min(axis=0), rows.max(axis=0)
 
 
+class Loading:
+    """How hard the rated cables and transformers were worked. Without ratings, all is None."""
+
+    def __init__(self) -> None:
+        self.max_pct: float | None = None
+        self.seconds_overloaded: float | None = None
+        self.worst_branch: int | None = None
+        self._is_overloaded = False
+
+    def add(self, dt_s: float, state: FlowResult) -> None:
+        if state.loading_pct is None or (highest_pct := state.loading_max_pct) is None:
+            return
+        self.seconds_overloaded = (self.seconds_overloaded or 0.0) + dt_s * self._is_overloaded
+        self._is_overloaded = highest_pct > OVERLOADED_ABOVE_PCT
+        if highest_pct > (-math.inf if self.max_pct is None else self.max_pct):
+            self.max_pct, self.worst_branch = highest_pct, int(np.nanargmax(state.loading_pct))
+
+
 class Tally:
     """Call `add` after each `advance` of the plant. A state counts until the next one."""
 
@@ -74,6 +93,7 @@ class Tally:
         self.voltage_min_pu, self.voltage_max_pu = math.inf, -math.inf
         self.seconds_out_of_band = 0.0
         self.loss_wh = self.generated_wh = 0.0
+        self.loading = Loading()
         self.initial: dict[str, Any] = {}
         self._plant = plant
         self._band_pu = band_pu
@@ -86,11 +106,16 @@ class Tally:
 
     def add(self) -> None:
         plant = self._plant
-        state, time_s, converters = plant.state, plant.time_s, plant.converters.values()
+        state, time_s, converters = (
+            plant.state,
+            plant.ambient.profile_time_s,
+            plant.converters.values(),
+        )
         if not self.initial:
             self.initial = self._state({})
         dt_s, self._time_s = time_s - self._time_s, time_s
         self.seconds_out_of_band += dt_s * self._is_out
+        self.loading.add(dt_s, state)
         self.loss_wh += self._loss_w * dt_s / 3600
         self.generated_wh += self._generated_w * dt_s / 3600
         low_pu, high_pu, self._loss_w = state.voltage_min_pu, state.voltage_max_pu, state.loss_w
@@ -139,6 +164,20 @@ class Tally:
             "report": dict(report),
             "generated_wh": self.generated_wh,
             "delivered_wh": self.generated_wh - self.loss_wh,
+            **self._wear(),
+        }
+
+    def _wear(self) -> dict[str, Any]:
+        plant, loading = self._plant, self.loading
+        worst, overloaded_s = loading.worst_branch, loading.seconds_overloaded
+        taps, capacitors = plant.tap_operations, plant.capacitor_operations
+        return {
+            "loading_max_pct": loading.max_pct,
+            "most_loaded_branch": None if worst is None else plant.setup.grid.branches[worst].name,
+            "seconds_overloaded": overloaded_s and round(overloaded_s, 6),
+            "tap_operations": sum(taps.values()) if taps else None,
+            "capacitor_operations": sum(capacitors.values()) if capacitors else None,
+            "operations": {"taps": dict(taps), "capacitors": dict(capacitors)},
         }
 
     def _curtailment_spread_pct(self) -> float | None:
@@ -174,7 +213,14 @@ class Tally:
                 for name, unit in plant.converters.items()
             },
             "delivered_w": generated_w - state.loss_w,
+            "loading_max_pct": state.loading_max_pct,
         }
+        if state.loading_pct is not None:
+            branches = (branch.name for branch in plant.setup.grid.branches)
+            loadings = zip(branches, _known(state.loading_pct), strict=True)
+            described["loading_pct"] = {name: pct for name, pct in loadings if pct is not None}
+        if plant.tap_positions:
+            described["tap_positions"] = dict(plant.tap_positions)
         if state.phase_voltages_pu is not None:
             phases = _known(state.phase_voltages_pu)
             described["phase_voltages_pu"] = dict(zip(buses, phases, strict=True))

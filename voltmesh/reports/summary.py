@@ -47,6 +47,10 @@ def seconds(value: float) -> str:
     return f"{value:,.1f}".removesuffix(".0")
 
 
+def percent(value: float | None) -> str:
+    return "-" if value is None else f"{value:.1f}"
+
+
 def per_unit(value: float | None) -> str:
     return "-" if value is None else f"{value:.4f}"
 
@@ -69,6 +73,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     for label, key, shown in (
         ("lowest voltage, p.u.", "voltage_min_pu", per_unit),
         ("highest voltage, p.u.", "voltage_max_pu", per_unit),
+        ("highest loading, %", "loading_max_pct", percent),
         ("loss, kW", "loss_w", kilo),
         ("curtailed, kW", "curtailed_w", kilo),
         ("delivered, kW", "delivered_w", kilo),
@@ -94,6 +99,11 @@ def _sentences(summary: Mapping[str, Any]) -> Iterator[str]:
         f"Out of band for {seconds(summary['seconds_out_of_band'])} s, between "
         f"{summary['voltage_min_pu']:.4f} and {summary['voltage_max_pu']:.4f} p.u."
     )
+    if summary.get("loading_max_pct") is not None:
+        yield (
+            f"Overloaded for {seconds(summary['seconds_overloaded'])} s. The highest loading was "
+            f"{summary['loading_max_pct']:.1f}%, on {summary['most_loaded_branch']}."
+        )
     if summary["settling_s"] is not None:
         yield f"Settled {seconds(summary['settling_s'])} s after the start or the last event."
     yield (
@@ -104,6 +114,9 @@ def _sentences(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"Delivered {kilo(summary['delivered_wh'])} kWh: generation less grid losses."
     if summary["trips"]:
         yield f"Voltage trips: {summary['trips']:,}."
+    for kind in ("tap", "capacitor"):
+        if (count := summary.get(f"{kind}_operations")) is not None:
+            yield f"{kind.capitalize()} operations: {count:,}."
     if tuning := summary.get("tuning"):
         yield describe_tuning(tuning)
 

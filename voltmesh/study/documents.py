@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from controller import VERSION
-from voltmesh.study.hosting import Allowance, hosting_capacity
+from voltmesh.study.hosting import Allowance, hosting_capacity, hosting_over_seeds
 from voltmesh.study.runner import Study
 
 FORMAT = 1
@@ -27,6 +27,8 @@ def of_comparison(study: Study, allowance: Allowance | None) -> dict[str, Any]:
         for law in plan.laws:
             runs = [outcome for outcome in study.outcomes if outcome.law == law]
             by_law[law] = hosting_capacity(runs, scales, len(plan.seeds), allowance)
+            if len(plan.seeds) > 1:
+                by_law[law] |= hosting_over_seeds(runs, scales, plan.seeds, allowance)
         hosting = {"allowed": asdict(allowance), "laws": by_law}
     return _heading(study) | {
         "laws": plan.laws,

@@ -21,6 +21,8 @@ _MEASURES = (
     *("solar_kw", "duration_s", "seconds_out_of_band", "voltage_min_pu", "voltage_max_pu"),
     *("available_wh", "curtailed_wh", "loss_wh", "curtailment_spread_pct", "settling_s"),
     *("trips", "messages", "partial", "error", "generated_wh", "delivered_wh"),
+    *("loading_max_pct", "seconds_overloaded", "most_loaded_branch"),
+    *("tap_operations", "capacitor_operations"),
 )
 
 

@@ -6,12 +6,15 @@ from pathlib import Path
 from msgspec import structs
 
 from simulator.bench import Bench
+from simulator.plant.ac import AcPlant
 from simulator.plant.events import Timeline
 from simulator.scenario import Scenario
 
 _AT_REST_WITHIN = 0.001  # of an inverter's rating, from one cycle to the next
 _QUIET_CYCLES = 2
 _CYCLES_TO_START = 8  # nodes must hear each other before a coordinated law acts
+_MOST_TAP_STEPS = 32
+_PAST_ANY_DELAY_S = 3600.0
 
 
 class HeldBench(Bench):
@@ -22,6 +25,9 @@ class HeldBench(Bench):
         file = structs.replace(scenario.file, events=())
         super().__init__(replace(scenario, file=file), folder)
 
+    def has_event_by(self, time_s: float) -> bool:
+        return self._events.is_due(time_s)
+
     def hold_at(self, time_s: float) -> None:
         """It shows at the next step. `time_s` must not fall from one call to the next."""
         self.plant.ambient.held_at_s = time_s
@@ -31,6 +37,16 @@ class HeldBench(Bench):
     def settle_at(self, time_s: float, most_cycles: int) -> bool:
         """Whether the inverters came to rest."""
         self.hold_at(time_s)
+        is_at_rest = self._settle(most_cycles)
+        plant = self.plant
+        if isinstance(plant, AcPlant) and (plant.tap_operations or plant.capacitor_operations):
+            for _ in range(_MOST_TAP_STEPS):
+                if not plant.flow.regulate(_PAST_ANY_DELAY_S):
+                    break
+                is_at_rest = self._settle(most_cycles)
+        return is_at_rest
+
+    def _settle(self, most_cycles: int) -> bool:
         before, quiet_cycles = self._shares(), 0
         for _ in range(most_cycles):
             self.step()

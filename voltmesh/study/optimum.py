@@ -26,7 +26,7 @@ class OptimumBench:
     Its answer depends on the moment alone, so a long run solves only at samples and events.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, stride: int | None = None) -> None:
         self.scenario = scenario = without_hardware(scenario)
         self.steps = 0
         instant = tuple(structs.replace(spec, lag_s=0.0) for spec in scenario.setup.inverters)
@@ -36,7 +36,7 @@ class OptimumBench:
         self._timeline = Timeline(
             event for event in scenario.file.events if not isinstance(event, DeviceDown)
         )
-        self._stride = steps_between_samples(scenario)
+        self._stride = stride or steps_between_samples(scenario)
         self._start: Optimum | None = None
         self._moment: object = None  # all that the last answer rests on
         self._advance()

@@ -34,7 +34,7 @@ MaxOutOfBand = Annotated[
         "--max-out-of-band",
         "seconds, 0 or more",
         lambda value: 0 <= value < 1e12,
-        "Seconds that hosting capacity allows. Default: 1% of a long run.",
+        "Seconds out of band or overloaded that hosting allows. Default: 1% of a long run.",
     ),
 ]
 MaxCurtailed = Annotated[

@@ -25,11 +25,13 @@ class Frame:
     highest_pu: float
     voltages_pu: NDArray[np.float32]  # by bus, and by phase in a three-phase flow
     powers: NDArray[np.float32]  # P, Q and available P, by inverter
+    loading_pct: float | None = None  # the highest since the frame before
 
     def after(self, dropped: "Frame") -> "Frame":
         lowest_pu = min(self.lowest_pu, dropped.lowest_pu)
         highest_pu = max(self.highest_pu, dropped.highest_pu)
-        return replace(self, lowest_pu=lowest_pu, highest_pu=highest_pu)
+        loading_pct = _highest(self.loading_pct, dropped.loading_pct)
+        return replace(self, lowest_pu=lowest_pu, highest_pu=highest_pu, loading_pct=loading_pct)
 
 
 class Trace:
@@ -74,12 +76,14 @@ class Recorder:
         self._step = self._due_step = 0
         self._time_s = 0.0
         self._lowest_pu, self._highest_pu = math.inf, -math.inf
+        self._loading_pct: float | None = None
 
     def watch(self, step: int) -> None:
         state = self._plant.state
-        self._step, self._time_s = step, self._plant.time_s
+        self._step, self._time_s = step, self._plant.ambient.profile_time_s
         self._lowest_pu = min(self._lowest_pu, state.voltage_min_pu)
         self._highest_pu = max(self._highest_pu, state.voltage_max_pu)
+        self._loading_pct = _highest(self._loading_pct, state.loading_max_pct)
         if step >= self._due_step:
             self._sample()
 
@@ -100,15 +104,20 @@ class Recorder:
             math.fsum(unit.p_w for unit in units) - state.loss_w,
         )
         when = self._law, self._time_s
-        self._tables[tables.FEEDER].add([(*when, *extremes_pu, *map(_tenths, totals_w))])
+        feeder_row = *when, *extremes_pu, *map(_tenths, totals_w), self._loading_pct
+        self._tables[tables.FEEDER].add([feeder_row])
         self._tables[tables.INVERTERS].add((*when, *row) for row in self._inverter_rows())
         self._tables[tables.VOLTAGES].add((*when, *row) for row in self._voltage_rows())
         phases_pu = state.phase_voltages_pu
         voltages_pu = (state.bus_voltage_pu if phases_pu is None else phases_pu).astype(np.float32)
         powers = np.array([(unit.p_w, unit.q_var, unit.available_w) for unit in units], np.float32)
-        self.trace.add(Frame(self._step, self._time_s, *extremes_pu, voltages_pu, powers))
+        frame = Frame(
+            self._step, self._time_s, *extremes_pu, voltages_pu, powers, self._loading_pct
+        )
+        self.trace.add(frame)
         self._due_step = (self._step // self._stride + 1) * self._stride
         self._lowest_pu, self._highest_pu = math.inf, -math.inf
+        self._loading_pct = None
 
     def _inverter_rows(self) -> Iterator[tuple[Any, ...]]:
         modes = self._modes()
@@ -123,8 +132,15 @@ class Recorder:
                 yield bus, None, voltage_pu
             return
         for bus, phases_pu in zip(self._buses, state.phase_voltages_pu.tolist(), strict=True):
+            # A phase that a bus lacks has no row. A de-energised bus keeps its rows, empty.
+            is_dead = all(map(math.isnan, phases_pu))
             for phase, voltage_pu in zip(PHASES, phases_pu, strict=True):
-                yield bus, phase, voltage_pu
+                if is_dead or not math.isnan(voltage_pu):
+                    yield bus, phase, voltage_pu
+
+
+def _highest(one: float | None, other: float | None) -> float | None:
+    return other if one is None else one if other is None else max(one, other)
 
 
 def _tenths(power: float) -> float:

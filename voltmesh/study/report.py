@@ -96,14 +96,16 @@ def _run(outcome: Outcome) -> dict[str, Any]:
     frames = outcome.frames
     voltages_pu = np.array([frame.voltages_pu for frame in frames])
     phases_pu = voltages_pu.reshape(*voltages_pu.shape[:2], -1)
+    lowest_phases_pu = np.fmin.reduce(phases_pu, axis=2)  # it skips a phase that a bus lacks
     powers = np.array([frame.powers for frame in frames]).reshape(len(frames), -1, 3).T
     return {
         "law": outcome.law,
         "time_s": _rounded([frame.time_s for frame in frames], 3),
         "lowest_pu": _rounded([frame.lowest_pu for frame in frames], 4),
         "highest_pu": _rounded([frame.highest_pu for frame in frames], 4),
-        "buses_pu": _rounded(phases_pu.max(axis=2), 4),
-        "lowest_phases_pu": _rounded(phases_pu.min(axis=2), 4) if voltages_pu.ndim == 3 else None,
+        "buses_pu": _rounded(np.fmax.reduce(phases_pu, axis=2), 4),
+        "lowest_phases_pu": _rounded(lowest_phases_pu, 4) if voltages_pu.ndim == 3 else None,
+        "loading_pct": _rounded([frame.loading_pct for frame in frames], 1),
         "p_kw": _rounded(powers[0] / 1e3, 3),
         "q_kvar": _rounded(powers[1] / 1e3, 3),
         "available_kw": _rounded(powers[2] / 1e3, 3),

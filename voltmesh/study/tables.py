@@ -10,6 +10,7 @@ SERIES = {
     FEEDER: (
         *("law", "time_s", "voltage_min_pu", "voltage_max_pu"),
         *("import_w", "loss_w", "available_w", "curtailed_w", "delivered_w"),
+        "loading_max_pct",
     ),
     INVERTERS: (
         *("law", "time_s", "inverter", "mode", "voltage_pu"),

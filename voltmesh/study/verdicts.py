@@ -8,8 +8,16 @@ from statistics import fmean
 from typing import Any
 
 from simulator.scenario import Scenario
-from voltmesh.reports.summary import console, describe_tuning, kilo, per_unit, seconds, table
-from voltmesh.study.hosting import SOLAR_KEY
+from voltmesh.reports.summary import (
+    console,
+    describe_tuning,
+    kilo,
+    per_unit,
+    percent,
+    seconds,
+    table,
+)
+from voltmesh.study.hosting import PERCENTILES, SOLAR_KEY
 from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
 from voltmesh.study.sweep import Value, shown
@@ -31,24 +39,31 @@ def _count(value: float) -> str:
     return f"{value:,.0f}"
 
 
-def _percent(value: float) -> str:
-    return f"{value:.1f}"
-
-
 MEASURES = (
     Measure("seconds_out_of_band", "out of band", "s", seconds, max),
     Measure("voltage_min_pu", "lowest", "p.u.", per_unit, min),
     Measure("voltage_max_pu", "highest", "p.u.", per_unit, max),
     Measure("final_voltage_min_pu", "final low", "p.u.", per_unit, min),
     Measure("final_voltage_max_pu", "final high", "p.u.", per_unit, max),
+    Measure("seconds_overloaded", "overload", "s", seconds, max),
+    Measure("loading_max_pct", "peak loading", "%", percent, max),
+    Measure("final_loading_max_pct", "final loading", "%", percent, max),
     Measure("curtailed_wh", "curtailed", "kWh", kilo),
-    Measure("curtailed_pct", "curtailed", "%", _percent),
+    Measure("curtailed_pct", "curtailed", "%", percent),
     Measure("loss_wh", "lost", "kWh", kilo),
     Measure("delivered_wh", "delivered", "kWh", kilo),
-    Measure("curtailment_spread_pct", "spread", "%", _percent),
+    Measure("curtailment_spread_pct", "spread", "%", percent),
     Measure("settling_s", "settling", "s", seconds, max),
     Measure("trips", "trips", "", _count, max),
+    Measure("tap_operations", "tap ops", "", _count),
+    Measure("capacitor_operations", "capacitor ops", "", _count),
     Measure("messages", "messages", "", _count),
+)
+
+_AT_THE_END = ("voltage_min_pu", "voltage_max_pu", "loading_max_pct")
+_NOT_ON_EVERY_GRID = (
+    *("seconds_overloaded", "loading_max_pct", "final_loading_max_pct"),
+    *("tap_operations", "capacitor_operations"),
 )
 
 
@@ -89,8 +104,12 @@ def results(plan: Plan, outcomes: Sequence[Outcome]) -> list[Result]:
 
 
 def answers(plan: Plan, outcomes: Sequence[Outcome], document: Mapping[str, Any]) -> list[Answer]:
-    hosting = document.get("hosting_capacity")
-    return [_comparison(plan, outcomes), *([_hosting(hosting)] if hosting else [])]
+    found = [_comparison(plan, outcomes)]
+    if hosting := document.get("hosting_capacity"):
+        found.append(_hosting(hosting))
+        if len(plan.seeds) > 1:
+            found.append(_hosting_over_seeds(hosting, len(plan.seeds)))
+    return found
 
 
 def describe(plan: Plan) -> str:
@@ -134,13 +153,15 @@ def _stacked(title: str, unit: str) -> str:
 
 def never_rests(scenario: Scenario) -> bool:
     """Under a profile, settling would only tell when the sun set."""
-    return scenario.setup.load_series is not None or bool(scenario.setup.available_series)
+    setup = scenario.setup
+    own_series = setup.available_series, setup.own_load_series, setup.generator_series
+    return setup.load_series is not None or any(own_series)
 
 
 def _with_derived(summary: Mapping[str, Any]) -> dict[str, Any]:
     available_wh = summary["available_wh"]
     share = 100 * summary["curtailed_wh"] / available_wh if available_wh else None
-    final = {f"final_{key}": summary["final"][key] for key in ("voltage_min_pu", "voltage_max_pu")}
+    final = {f"final_{key}": summary["final"][key] for key in _AT_THE_END}
     return {**summary, **final, "curtailed_pct": share}
 
 
@@ -151,8 +172,10 @@ def _says_nothing(scenario: Scenario, found: Sequence[Result]) -> set[str]:
     on that side of the band tells them apart.
     """
     hidden = set() if any(result.figures["trips"] for result in found) else {"trips"}
+    hidden |= {key for key in _NOT_ON_EVERY_GRID if all(x.figures[key] is None for x in found)}
     if never_rests(scenario):
-        return hidden | {"settling_s", "final_voltage_min_pu", "final_voltage_max_pu"}
+        return hidden | {"settling_s", *(f"final_{key}" for key in _AT_THE_END)}
+    hidden.add("loading_max_pct")
     low_pu, high_pu = scenario.file.voltage_band_pu
     below = max((low_pu - (each.figures["voltage_min_pu"] or 1) for each in found), default=0)
     above = max(((each.figures["voltage_max_pu"] or 1) - high_pu for each in found), default=0)
@@ -179,7 +202,7 @@ def _comparison(plan: Plan, outcomes: Sequence[Outcome]) -> Answer:
 def _remarks(plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
     remarks = []
     if len(plan.seeds) > 1:
-        remarks.append("Times, voltages and trips are the worst of the seeds; the rest are means.")
+        remarks.append("Times, extremes and trips are the worst of the seeds; the rest are means.")
     if never_rests(plan.first):
         remarks.append("No settling time is given, since the profiles keep the feeder moving.")
     tunings = [each.summary["tuning"] for each in outcomes if "tuning" in each.summary]
@@ -210,9 +233,25 @@ def _hosting(hosting: Mapping[str, Any]) -> Answer:
         scale, solar_kw = found[SOLAR_KEY], found["solar_kw"]
         figures = ["-", "-"] if scale is None else [shown(scale), kilo(1e3 * solar_kw)]
         rows.append([law, found["limited_by"] or "the sweep's end", *figures])
+    allowances = [f"{seconds(allowed['seconds_out_of_band'])} s out of band"]
+    if allowed.get("seconds_overloaded") is not None:
+        allowances.append(f"{seconds(allowed['seconds_overloaded'])} s overloaded")
     remark = (
-        f"Hosted: at most {seconds(allowed['seconds_out_of_band'])} s out of band and "
-        f"{allowed['curtailed_pct']:g}% curtailed, at this and every smaller scale."
+        f"Hosted: at most {', '.join(allowances)} and {allowed['curtailed_pct']:g}% curtailed, "
+        "at this and every smaller scale."
     )
     headings = [("law", ""), ("limited by", ""), ("hosted", SOLAR_KEY), ("hosted", "kW")]
     return Answer("Hosting capacity", headings, 2, rows, [remark])
+
+
+def _hosting_over_seeds(hosting: Mapping[str, Any], seeds: int) -> Answer:
+    rows, is_cut_off = [], False
+    for law, found in hosting["laws"].items():
+        sizes_kw = found["distribution_kw"]
+        rows.append([law, *(kilo(sizes_kw and 1e3 * sizes_kw[key]) for key in PERCENTILES)])
+        is_cut_off |= any(seed["limited_by"] is None for seed in found["by_seed"])
+    remarks = [f"Hosting capacity of each of the {seeds:,} seeds by itself, as percentiles."]
+    if is_cut_off:
+        remarks.append("Some seeds reached the sweep's end, and may host more; extend the sweep.")
+    headings = [("law", ""), *((key, "kW") for key in PERCENTILES)]
+    return Answer("Hosting capacity over the seeds", headings, 1, rows, remarks)

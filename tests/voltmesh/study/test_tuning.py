@@ -66,7 +66,7 @@ def test_under_clouds_the_curves_get_a_margin():
     _, run = tuned_run(keys)
     with mock.patch.object(search, "with_margin", lambda _, curves, *rest: curves):
         _, at_the_edge = tuned_run(keys)
-    assert run["seconds_out_of_band"] < 0.5 * at_the_edge["seconds_out_of_band"]
+    assert run["seconds_out_of_band"] < 0.6 * at_the_edge["seconds_out_of_band"]
     assert run["delivered_wh"] > 0.97 * at_the_edge["delivered_wh"]
 
 

@@ -45,6 +45,8 @@ function level(y, style = {}) {
   return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, layer: "below", line };
 }
 
+const limitLine = (y) => level(y, { color: css("bad"), dash: "dash" });
+
 function bandShapes() {
   const [y0, y1] = data.band;
   const area = { ...level(y0, { width: 0 }), type: "rect", y1, fillcolor: css("band") };

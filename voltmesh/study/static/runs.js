@@ -16,6 +16,7 @@ function runCharts() {
   const withInverter = new Set(inverters.map(({ bus }) => bus));
   const alongRange = voltageRange(runs.flatMap((run) => [run.buses_pu, run.lowest_phases_pu ?? []]));
   const slider = Object.assign(byId("moment"), { max: longest.time_s.length - 1 });
+  const isRated = longest.loading_pct.some((pct) => pct !== null);
   const pages = byId("inverter-page");
 
   function overTime() {
@@ -27,6 +28,15 @@ function runCharts() {
     const range = voltageRange(runs.map((run) => [run.lowest_pu, run.highest_pu]));
     plot(byId("over-time"), traces, {
       xaxis: timeAxis("time into the run", 3), yaxis: axis("", { range, fixedrange: true }), shapes: bandShapes(),
+    });
+  }
+
+  function loading() {
+    if (!isRated) return;
+    const traces = runs.filter(isShown).map((run) => lawTrace(run.law, times.get(run), run.loading_pct));
+    plot(byId("loading"), traces, {
+      xaxis: timeAxis("time into the run", 3), shapes: [limitLine(100)],
+      yaxis: axis("", { rangemode: "tozero", fixedrange: true, hoverformat: ".1f" }),
     });
   }
 
@@ -97,8 +107,9 @@ function runCharts() {
   slider.addEventListener("input", along);
   if (longest.lowest_phases_pu) byId("along-remark").append(" Solid is each bus's highest phase, dashed its lowest.");
   byId("inverters-card").hidden = !inverters.length;
+  byId("loading-card").hidden = !isRated;
   byId("runs").hidden = false;
-  return () => [overTime, along, eachInverter].forEach((draw) => draw());
+  return () => [overTime, loading, along, eachInverter].forEach((draw) => draw());
 }
 
 // The last of the moments furthest from the middle of the band, by when the laws have settled.

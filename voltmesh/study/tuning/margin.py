@@ -1,7 +1,7 @@
 """Moves tuned curves inward as far as clouds and noise call for.
 
 Curves that rest exactly at the edge of the band leave it whenever the sun brightens. So the busiest
-stretch of the scenario is rehearsed at its real pace, with a growing margin while that helps.
+stretch of the scenario is rehearsed at its real pace, with growing margins.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _MARGINS_PU = (0.001, 0.002, 0.004, 0.008)
 _MOST_CYCLES = 900
 _CYCLES_TO_SETTLE = 80
 _ACCEPTED_SHARE = 0.01  # of the time out of band, as for hosting capacity
-_WORTH_A_MARGIN = 0.8  # times the share out of band with the margin before
+_WORTH_A_MARGIN = 0.6  # times the share out of band with the best margin so far
 
 
 def with_margin(
@@ -35,9 +35,8 @@ def with_margin(
             full_q_above_pu=high_pu and high_pu - margin_pu,
         )
         share = _share_out_of_band(scenario, inward, worst_s)
-        if share > _WORTH_A_MARGIN * best_share:
-            break
-        best, best_share = inward, share
+        if share <= max(_WORTH_A_MARGIN * best_share, _ACCEPTED_SHARE):
+            best, best_share = inward, share
     return best
 
 
@@ -49,6 +48,8 @@ def _share_out_of_band(scenario: Scenario, curves: Curves, worst_s: float) -> fl
         with HeldBench(with_curves(scenario, curves.as_law())) as bench:
             bench.settle_at(first * period_s, _CYCLES_TO_SETTLE)
             for cycle in range(first, first + cycles):
+                if bench.has_event_by(cycle * period_s):  # no margin would absorb a sudden step
+                    bench.settle_at(cycle * period_s, _CYCLES_TO_SETTLE)
                 bench.hold_at(cycle * period_s)
                 bench.step()
                 state = bench.plant.state
