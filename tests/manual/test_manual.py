@@ -20,6 +20,7 @@ def prose(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ (.+)$", prose(page), re.MULTILINE)
+    headings = [re.sub(r"\]\([^)]*\)", "", text) for text in headings]  # a link shows only its text
     return {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
 
 
