@@ -87,6 +87,8 @@ class NodeConfig(DaemonConfig, frozen=True, kw_only=True, dict=True):
     home_assistant: bool = False
     record: RecordConfig | None = None
     power_scale: Positive = 1.0  # the law sees this many watts for each of the device's
+    # Where it remembers its device across restarts. Default: systemd's, or ~/.local/state/voltmesh.
+    state_dir: Annotated[str, Meta(min_length=1)] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -145,6 +147,7 @@ def read_node(document: Document) -> NodeConfig:
         law=choice.as_mapping(),
         device=resolve_device(config.device, document, "device"),
         meter=config.meter and resolve_device(config.meter, document, "meter"),
+        state_dir=config.state_dir and str(document.resolve(config.state_dir)),
         record=record and structs.replace(record, dir=str(document.resolve(record.dir))),
         mqtt=_resolve_mqtt(config.mqtt, document),
     )

@@ -41,6 +41,7 @@ class Envelope(Struct, frozen=True, gc=False):
     controls: tuple[Control, ...] = ()
     capacity_wh: float | None = None
     q_per_w: float | None = None  # set where Q goes by a power factor: |Q| <= q_per_w x P
+    p_rated_w: float | None = None  # set where a standing limit lowers p_max_w: what it was
 
     def q_range_var(self, p_w: float) -> tuple[float, float]:
         """The lowest and highest Q at an output of `p_w`, before the rating circle cuts them."""
@@ -50,7 +51,15 @@ class Envelope(Struct, frozen=True, gc=False):
         return max(self.q_min_var, -most_var), min(self.q_max_var, most_var)
 
     def scaled(self, factor: float) -> "Envelope":
-        powers = ("rating_va", "p_min_w", "p_max_w", "q_min_var", "q_max_var", "capacity_wh")
+        powers = (
+            "rating_va",
+            "p_min_w",
+            "p_max_w",
+            "p_rated_w",
+            "q_min_var",
+            "q_max_var",
+            "capacity_wh",
+        )
         known = {name: getattr(self, name) for name in powers if getattr(self, name) is not None}
         return structs.replace(self, **{name: factor * value for name, value in known.items()})
 
@@ -68,15 +77,17 @@ def envelope_of(device: DeviceInfo, limits: Limits) -> Envelope:
 
     is_two_way = "p_set" in device.controls or "voltage" in device.controls
     can_charge = is_two_way and _tightest(own.charge_max_w, given.charge_max_w)
+    p_rated_w, standing_w = within_rating(own.p_max_w, given.p_max_w), device.standing.p_limit_w
     return Envelope(
         rating_va=rating_va,
         p_min_w=-within_rating(own.charge_max_w, given.charge_max_w) if can_charge else 0.0,
-        p_max_w=within_rating(own.p_max_w, given.p_max_w),
+        p_max_w=p_rated_w if standing_w is None else min(p_rated_w, max(standing_w, 0.0)),
         q_min_var=-within_rating(own.q_absorb_max_var, given.q_absorb_max_var),
         q_max_var=within_rating(own.q_inject_max_var, given.q_inject_max_var),
         controls=device.controls,
         capacity_wh=own.capacity_wh,
         q_per_w=device.q_per_w,
+        p_rated_w=None if standing_w is None else p_rated_w,
     )
 
 

@@ -6,14 +6,17 @@ point lies in every interval and in the rating circle, so an allowed point alway
 rule has to give way to another. At the circle, Q has priority. The one exception is a Q that is
 taken over from the device: a held P is cut at once to what that Q has been leaving it anyway.
 
-An axis that is no longer asked for is ramped to its neutral value and only then released.
+An axis that is no longer asked for is ramped to its neutral value, or to the standing value that
+somebody else had set, and only then released. A P target hands over to a ceiling at zero, so that
+a generator comes back along the ramp too.
 """
 
 from math import inf, isfinite, sqrt
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from controller.limits import Limits, envelope_of
+from controller.limits import Envelope, Limits, envelope_of
 from protocols.device import RELEASED, DeviceInfo, Measurement, Setpoint
 
 # P that nobody limits gets a limit when it comes this near to the edge of the envelope, and
@@ -21,6 +24,7 @@ from protocols.device import RELEASED, DeviceInfo, Measurement, Setpoint
 _TAKE_P_AT = 0.95
 _FREE_P_AT = 0.80
 _AT_THE_EDGE = 0.05  # of a ramp step: the edge moves with Q, so a limit never meets it exactly
+_LONG_ENOUGH_S = 1e9  # for any ramp
 
 Interval = tuple[float, float]
 
@@ -68,12 +72,66 @@ class Gate:
         self._high_v = limits.voltage_max_pu * nominal_voltage_v
         self._ramp_w_per_s = limits.ramp_pct_per_s / 100 * self.envelope.rating_va
         self._ramp_v_per_s = limits.voltage_ramp_pct_per_s / 100 * nominal_voltage_v
-        self._nameplate_w = envelope_of(device, Limits()).p_max_w or self.envelope.p_max_w
+        self._standing = device.standing
+        own = envelope_of(device, Limits())
+        self._nameplate_w = own.p_max_w if own.rating_va else self.envelope.p_max_w
+        self._on_release = replace(
+            self.envelope,
+            rating_va=own.rating_va or self.envelope.rating_va,
+            p_max_w=self._nameplate_w,
+        )
 
     def admit(
         self, request: Setpoint, previous: Setpoint, measured: Measurement, dt_s: float
     ) -> Verdict:
         """`previous` is the setpoint in force. An axis that it lacks starts from `measured`."""
+        return self._admit(request, previous, measured, dt_s, self.envelope)
+
+    def release(self, previous: Setpoint, measured: Measurement, dt_s: float) -> Verdict:
+        """One step toward handing the device back. The device will not keep to the node file's
+        limits, so P ramps on past them; a control is let go in the step in which it arrives."""
+        verdict = self._admit(RELEASED, previous, measured, dt_s, self._on_release)
+        arrived = self._admit(RELEASED, verdict.setpoint, measured, 0.0, self._on_release)
+        return Verdict(arrived.setpoint, verdict.limited)
+
+    def obstacle(self, request: Setpoint, previous: Setpoint, measured: Measurement) -> str | None:
+        """Why the voltage rule would keep `request` from being reached, if it would.
+
+        Only the axes that it names count, or all if it is a release.
+        """
+        if request != RELEASED:
+            if request.p_w is None:
+                previous = replace(previous, p_limit_w=None, p_set_w=None)
+            if request.q_var is None:
+                previous = replace(previous, q_var=None)
+        for _ in range(2):  # a P target hands over to a ceiling, which then has to rise
+            verdict = self.admit(request, previous, measured, _LONG_ENOUGH_S)
+            if "voltage" in verdict.limited:
+                return self._past_the_limit(measured.phase_voltages_v)
+            previous = verdict.setpoint
+        return None
+
+    def _past_the_limit(self, volts: tuple[float, ...]) -> str:
+        reasons = []
+        for phase_v, limit_v, is_past, side, change in (
+            (max(volts), self._high_v, max(volts) > self._high_v, "above", "raise"),
+            (min(volts), self._low_v, min(volts) < self._low_v, "below", "lower"),
+        ):
+            if is_past:
+                reasons.append(
+                    f"the voltage of {phase_v / self._nominal_v:.3f} p.u. is {side} the hard limit "
+                    f"of {limit_v / self._nominal_v:g}, so nothing may {change} P or Q"
+                )
+        return "; ".join(reasons)
+
+    def _admit(
+        self,
+        request: Setpoint,
+        previous: Setpoint,
+        measured: Measurement,
+        dt_s: float,
+        envelope: Envelope,
+    ) -> Verdict:
         if request == RELEASED and previous == RELEASED:
             return _NOTHING
         volts, p_w = measured.phase_voltages_v, measured.p_w
@@ -86,7 +144,8 @@ class Gate:
         request = self._supported(request, why)
         push = (min(volts) >= self._low_v, max(volts) <= self._high_v)
         if request.voltage_v is None and previous.voltage_v is None:
-            setpoint = self._power(request, previous, p_w, measured.q_var, dt_s, push, why)
+            step = self._ramp_w_per_s * dt_s
+            setpoint = self._power(request, previous, measured, envelope, step, push, why)
         else:
             mean_v = sum(volts) / len(volts)
             setpoint = self._voltage(request.voltage_v, previous.voltage_v, mean_v, dt_s, push, why)
@@ -120,17 +179,18 @@ class Gate:
         self,
         request: Setpoint,
         previous: Setpoint,
-        p_w: float,
-        q_var: float | None,
-        dt_s: float,
+        measured: Measurement,
+        envelope: Envelope,
+        step: float,
         push: tuple[bool, bool],
         why: list[str],
     ) -> Setpoint:
-        envelope = self.envelope
-        rating_va, step = envelope.rating_va, self._ramp_w_per_s * dt_s
+        rating_va, p_w, q_var = envelope.rating_va, measured.p_w or 0.0, measured.q_var
         # A target that is being given up runs down to zero before a ceiling can take its place.
         is_target = request.p_set_w is not None or previous.p_set_w is not None
         held_w = previous.p_set_w if is_target else previous.p_limit_w
+        if held_w is not None and previous.p_limit_w is not None:
+            held_w = min(held_w, previous.p_limit_w)  # both hold where one could not be released
         q_from = previous.q_var if previous.q_var is not None else q_var or 0.0
         q_from = clip(q_from, envelope.q_min_var, envelope.q_max_var)
         p_box = (envelope.p_min_w if is_target else 0.0, envelope.p_max_w)
@@ -138,12 +198,18 @@ class Gate:
         p_from = clip(clip(p_w, -room_w, room_w) if held_w is None else held_w, *p_box)
         # A ceiling that stands above the output pushes nothing until it reaches it.
         p_reach = _reach(p_from, step, push, p_from if is_target else min(p_from, p_w))
+        if push == (False, False):
+            # With one phase too high and another too low, generation may still be cut.
+            p_reach = min(p_reach[0], max(p_from - step, 0.0)), p_reach[1]
 
         q_set = None
         if request.q_var is not None or previous.q_var is not None:
             steerable = is_target or "p_limit" in envelope.controls
             least_w = clip(0.0, *p_reach) if steerable else p_w
             q_set = self._reactive(request.q_var, q_from, step, push, least_w, why)
+            if q_set is not None and envelope.q_per_w is not None:
+                # No ramp applies: under a power factor, Q falls with P by itself.
+                q_set = _narrow(q_set, envelope.q_range_var(p_w), "power-factor", why)
         room_w = headroom(rating_va, q_set or 0.0)
         ceiling_w = min(room_w, envelope.p_max_w)
 
@@ -156,10 +222,21 @@ class Gate:
             return Setpoint(min(clip(ceiling_w, *p_reach), ceiling_w), None, q_set)
         if asked_w is None and held_w is None:
             return Setpoint(None, None, q_set)
-        neutral_w = 0.0 if is_target else ceiling_w
-        has_arrived = p_from == 0 if is_target else p_from >= ceiling_w - _AT_THE_EDGE * step
-        if asked_w is None and has_arrived and (is_target or push[1]):
-            return Setpoint(None, None, q_set)
+        neutral_w = clip(self._standing.p_set_w or 0.0, *p_box) if is_target else ceiling_w
+        if asked_w is None and is_target and p_from == neutral_w:
+            if self._standing.p_set_w is None and "p_limit" in envelope.controls:
+                return Setpoint(0.0, None, q_set)
+            if push[1]:
+                return Setpoint(None, None, q_set)
+            why.append("voltage")
+        elif asked_w is None and not is_target and p_from >= ceiling_w - _AT_THE_EDGE * step:
+            # Where the node file's limit binds, the output would jump to the device's own.
+            would_jump = p_w >= _FREE_P_AT * ceiling_w and ceiling_w + step < min(
+                self._nameplate_w, headroom(self._on_release.rating_va, q_set or 0.0)
+            )
+            if push[1] and not would_jump:
+                return Setpoint(None, None, q_set)
+            why.append("limit" if push[1] else "voltage")
         p_set = _narrow(neutral_w if asked_w is None else asked_w, p_box, "limit", why)
         p_set = _narrow(p_set, (p_from - step, p_from + step), "ramp", why)
         p_set = _narrow(p_set, p_reach, "voltage", why)
@@ -175,11 +252,13 @@ class Gate:
         least_w: float,
         why: list[str],
     ) -> float | None:
-        if asked_var is None and from_var == 0:
-            return None
         envelope = self.envelope
+        if asked_var is None:
+            asked_var = clip(self._standing.q_var or 0.0, envelope.q_min_var, envelope.q_max_var)
+            if from_var == asked_var:
+                return None
         room_var = headroom(envelope.rating_va, least_w)
-        q_var = _narrow(asked_var or 0.0, (envelope.q_min_var, envelope.q_max_var), "limit", why)
+        q_var = _narrow(asked_var, (envelope.q_min_var, envelope.q_max_var), "limit", why)
         q_var = _narrow(q_var, (-room_var, room_var), "rating", why)
         q_var = _narrow(q_var, (from_var - step, from_var + step), "ramp", why)
         if push != (True, True):
@@ -206,11 +285,13 @@ class Gate:
         push: tuple[bool, bool],
         why: list[str],
     ) -> Setpoint:
-        if asked_v is None and held_v == self._nominal_v:
-            return RELEASED
         box, step = (self._low_v, self._high_v), self._ramp_v_per_s * dt_s
+        if asked_v is None:
+            asked_v = clip(self._standing.voltage_v or self._nominal_v, *box)
+            if held_v == asked_v:
+                return RELEASED
         from_v = clip(measured_v if held_v is None else held_v, *box)
-        voltage_v = _narrow(self._nominal_v if asked_v is None else asked_v, box, "limit", why)
+        voltage_v = _narrow(asked_v, box, "limit", why)
         voltage_v = _narrow(voltage_v, (from_v - step, from_v + step), "ramp", why)
         voltage_v = _narrow(voltage_v, _reach(from_v, inf, push, from_v), "voltage", why)
         return Setpoint(voltage_v=voltage_v)

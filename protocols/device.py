@@ -44,22 +44,6 @@ class Ratings(Struct, frozen=True, gc=False):
     capacity_wh: float | None = None
 
 
-class DeviceInfo(Struct, frozen=True):
-    kind: DeviceKind = "inverter"
-    manufacturer: str | None = None
-    model: str | None = None
-    serial: str | None = None
-    version: str | None = None
-    profile: str | None = None
-    models: tuple[int, ...] = ()  # SunSpec ids, in order
-    ratings: Ratings = Ratings()
-    controls: tuple[Control, ...] = ()
-    timed_controls: tuple[Control, ...] = ()  # those that the device reverts by itself
-    # It takes Q as a power factor, so it gives at most this many var for each W of output.
-    q_per_w: float | None = None
-    reads_q: bool = True  # False: it has no Q reading at all, so a missing one is no fault
-
-
 class Setpoint(Struct, frozen=True, gc=False):
     """One value for each control. None leaves that control to the device."""
 
@@ -83,6 +67,24 @@ class Setpoint(Struct, frozen=True, gc=False):
 
 
 RELEASED = Setpoint()
+
+
+class DeviceInfo(Struct, frozen=True):
+    kind: DeviceKind = "inverter"
+    manufacturer: str | None = None
+    model: str | None = None
+    serial: str | None = None
+    version: str | None = None
+    profile: str | None = None
+    models: tuple[int, ...] = ()  # SunSpec ids, in order
+    ratings: Ratings = Ratings()
+    controls: tuple[Control, ...] = ()
+    timed_controls: tuple[Control, ...] = ()  # those that the device reverts by itself
+    # It takes Q as a power factor, so it gives at most this many var for each W of output.
+    q_per_w: float | None = None
+    reads_q: bool = True  # False: it has no Q reading at all, so a missing one is no fault
+    # What somebody else has set. A P limit here is a ceiling, and each comes back on release.
+    standing: Setpoint = RELEASED
 
 
 class Machine(Protocol):

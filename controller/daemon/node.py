@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from msgspec import structs
@@ -11,13 +12,15 @@ from msgspec import structs
 from controller.config import NodeConfig
 from controller.daemon.mqtt import VERSIONS, MqttSession
 from controller.daemon.port import status_port
+from controller.daemon.service import ask_for_time
 from controller.daemon.ticker import Ticker
 from controller.node import NodeCore
 from controller.node.cycle import Decision, Snapshot
 from controller.peers import Inbox
-from protocols.device import DeviceError, Measurement
+from protocols.device import RELEASED, DeviceError, Measurement
 from protocols.modbus.driver import Driver
 from protocols.modbus.link import LinkPool
+from protocols.modbus.memory import default_state_dir
 from protocols.mqtt import topics
 from protocols.mqtt.messages import Info, Telemetry
 
@@ -26,7 +29,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("voltmesh")
 
-_RELEASE_TIMEOUT_S = 8.0
+_RELEASE_TIMEOUT_S = 8.0  # for each exchange with the device
+_RELEASE_STEP_S = 0.25
+_RETRY_FOR_S = 3.5  # longer than the driver waits between two connections
+_RAMP_PATIENCE_S = 6.0  # a longer ramp is left to the timers, where the device has them
 _CAUSES_LOGGED = 5  # for each outage
 
 
@@ -44,6 +50,7 @@ class Daemon:
             config.period_s,
             read_only=config.read_only,
             fallback_ratings=config.limits.as_ratings(),
+            state_dir=Path(config.state_dir) if config.state_dir else default_state_dir(),
         )
         self.meter = config.meter and Driver(
             config.meter, pool, config.period_s, meter=True, read_only=True
@@ -57,6 +64,7 @@ class Daemon:
         )
         self._recorder: Recorder | None = None
         self._decided_s: float | None = None
+        self._decided = RELEASED
         self._write_error: str | None = None
         self._causes: set[str | None] = set()
 
@@ -85,7 +93,7 @@ class Daemon:
             finally:
                 await self._shut_down()
 
-    async def _cycle(self) -> None:
+    async def _snapshot(self) -> Snapshot:
         measurement, device_error = await _read(self.device)
         meter, meter_error = await _read(self.meter) if self.meter else (None, None)
         station, device, recorder = self.station, self.device.info, self._recorder
@@ -96,7 +104,10 @@ class Daemon:
             # After a freeze, the reading and the mail may both be from before it.
             measurement, deliveries = None, ()
             device_error = device_error or f"the cycle was held up for {overdue_s:.0f} s"
-        snapshot = Snapshot(
+        alarms = ticker.alarms() + station.alarms() + (recorder.alarms() if recorder else ())
+        if self.device.memory.error:
+            alarms += (("state-not-saved", self.device.memory.error),)
+        return Snapshot(
             now_s,
             time.time(),
             device,
@@ -106,9 +117,16 @@ class Daemon:
             device_error,
             meter_error,
             self._write_error,
-            ticker.alarms() + station.alarms() + (recorder.alarms() if recorder else ()),
+            alarms,
+            self.device.correction(self._decided),
         )
+
+    async def _cycle(self) -> None:
+        snapshot = await self._snapshot()
+        station, recorder = self.station, self._recorder
+        device, device_error = snapshot.device, snapshot.device_error
         decision = self.decision = self.core.step(snapshot)
+        self._decided = decision.setpoint
         if device is not None and device is not station.info.device:
             known = {"role": device.kind, "device": device, "ratings": device.ratings}
             station.describe(structs.replace(station.info, **known))
@@ -143,17 +161,20 @@ class Daemon:
         self._write_error = None
         try:
             if decision.action == "abandon":
-                await self.device.abandon()
+                await self.device.abandon(decision.setpoint)
             elif decision.action != "hold":
-                await self.device.write(decision.setpoint, reassert=decision.action == "reassert")
+                await self.device.write(decision.setpoint, reassert=decision.reassert)
         except DeviceError as error:
             if decision.action != "abandon":
                 self._write_error = str(error)
 
     async def _shut_down(self) -> None:
         try:
-            async with asyncio.timeout(_RELEASE_TIMEOUT_S):
-                await self.device.release()
+            if reason := await self._wind_down():
+                log.warning("%s: could not release the device: %s", self.config.node, reason)
+            else:
+                async with asyncio.timeout(_RELEASE_TIMEOUT_S):
+                    await self.device.release()
         except (DeviceError, TimeoutError) as error:
             cause = str(error) or "no answer"
             log.warning("%s: could not release the device: %s", self.config.node, cause)
@@ -163,6 +184,35 @@ class Daemon:
                 self.meter.close()
             if self._recorder:
                 await asyncio.to_thread(self._recorder.close)
+
+    async def _wind_down(self) -> str | None:
+        """Ramp to neutral through the gate. Returns why something stays in force, if it does."""
+        device, step_s = self.device, min(self.config.period_s, _RELEASE_STEP_S)
+        began_s = progress_s = time.monotonic()
+        while device.taken and not self.config.read_only:
+            ask_for_time(2 * _RELEASE_TIMEOUT_S)
+            async with asyncio.timeout(_RELEASE_TIMEOUT_S):
+                snapshot = await self._snapshot()
+                before = snapshot.in_force or self._decided
+                self._decided = self.core.wind_down(snapshot, step_s)
+                await device.abandon(self._decided)
+            now_s, timed = time.monotonic(), device.info.timed_controls if device.info else ()
+            if (device.correction(self._decided) or self._decided) != before:
+                progress_s = now_s
+            if not device.taken:
+                break
+            if self._decided == before != RELEASED:
+                cause = "the safety gate holds it, as the voltage is past a hard limit or not known"
+            elif now_s - progress_s > _RETRY_FOR_S:
+                cause = snapshot.device_error or "it does not take the writes"
+            elif now_s - began_s > _RAMP_PATIENCE_S and device.taken.issubset(timed):
+                cause = "the ramp is too slow to wait for"
+            else:
+                await asyncio.sleep(step_s)
+                continue
+            until = "its timer fires" if device.taken.issubset(timed) else "the next start"
+            return f"{cause}; {' and '.join(sorted(device.taken))} stays in force until {until}"
+        return None
 
     def _info(self) -> Info:
         config = self.config

@@ -78,6 +78,11 @@ async def _feed_watchdog(tickers: Sequence[Ticker]) -> None:
         await asyncio.sleep(interval_s)
 
 
+def ask_for_time(seconds: float) -> None:
+    """Keeps systemd from killing a daemon that is still ramping its device down."""
+    _notify(f"EXTEND_TIMEOUT_USEC={round(1e6 * seconds)}")
+
+
 def _notify(state: str) -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock, contextlib.suppress(OSError):

@@ -1,18 +1,22 @@
 """Operators' commands: checked, answered, acted on once, and ended on time."""
 
 import json
+from collections.abc import Callable
 from math import inf
 
 import msgspec
 
 from controller.limits import Envelope
 from controller.saved_state import saved_as
-from protocols.device import Setpoint
+from protocols.device import RELEASED, Setpoint
 from protocols.mqtt.messages import Command, CommandResult, Delivery
 
 DEFAULT_HOLD_S = 60.0
 _MAX_PAYLOAD_BYTES = 4096
 _REMEMBERED_IDS = 1024
+
+# Why the gate would not let the device get to a setpoint now, if it would not.
+Obstacle = Callable[[Setpoint], str | None]
 
 
 @saved_as(
@@ -39,7 +43,12 @@ class CommandHandler:
         return self._setpoint if now_s < self._set_until_s else None
 
     def receive(
-        self, delivery: Delivery, now_s: float, envelope: Envelope | None, in_force: Setpoint
+        self,
+        delivery: Delivery,
+        now_s: float,
+        envelope: Envelope | None,
+        in_force: Setpoint,
+        obstacle: Obstacle = lambda _: None,
     ) -> CommandResult | None:
         """`envelope` is None while the device cannot be controlled."""
         payload = delivery.payload
@@ -55,23 +64,30 @@ class CommandHandler:
             reason = self._refusal or "a retained command is never obeyed; send it without retain"
             return CommandResult(command.id, False, reason)
         if command.id not in self._answered:
-            ok, reason = self._obey(command, now_s, envelope, in_force)
+            ok, reason = self._obey(command, now_s, envelope, in_force, obstacle)
             self._answered[command.id] = CommandResult(command.id, ok, reason)
             if len(self._answered) > _REMEMBERED_IDS:
                 del self._answered[next(iter(self._answered))]
         return self._answered[command.id]
 
     def _obey(
-        self, command: Command, now_s: float, envelope: Envelope | None, in_force: Setpoint
+        self,
+        command: Command,
+        now_s: float,
+        envelope: Envelope | None,
+        in_force: Setpoint,
+        obstacle: Obstacle,
     ) -> tuple[bool, str]:
         has_values = (command.p_w, command.q_var, command.voltage_v) != (None, None, None)
         if has_values != (command.action == "set"):
             return False, "p_w, q_var or voltage_v go with the action 'set', which needs one"
         if command.action == "set":
-            return self._set(command, now_s, envelope, in_force)
+            return self._set(command, now_s, envelope, in_force, obstacle)
         if command.action == "resume":
             self._paused_until_s = -inf
             return True, "not paused any more"
+        if command.action == "pause" and (reason := obstacle(RELEASED)):
+            return False, f"the device cannot be handed back now: {reason}"
         self._set_until_s = -inf
         if command.action == "release":
             return True, "no manual setpoint is held any more"
@@ -82,7 +98,12 @@ class CommandHandler:
         )
 
     def _set(
-        self, command: Command, now_s: float, envelope: Envelope | None, in_force: Setpoint
+        self,
+        command: Command,
+        now_s: float,
+        envelope: Envelope | None,
+        in_force: Setpoint,
+        obstacle: Obstacle,
     ) -> tuple[bool, str]:
         if self.is_paused(now_s):
             return False, "the node is paused; resume it first"
@@ -93,6 +114,8 @@ class CommandHandler:
                 return False, f"the device has no control for {key}"
         if command.voltage_v is not None and "voltage" not in envelope.controls:
             return False, "the device has no control for voltage_v"
+        if reason := obstacle(Setpoint(None, command.p_w, command.q_var, command.voltage_v)):
+            return False, reason
         # What the command leaves out stays as it is: setting Q must not lift a curtailment.
         kept = self.setpoint(now_s) or in_force
         self._setpoint = Setpoint(

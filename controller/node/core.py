@@ -12,16 +12,16 @@ from controller.node import modes
 from controller.node.commands import CommandHandler
 from controller.node.cycle import Action, Decision, Snapshot
 from controller.node.modes import Situation
-from controller.node.readings import flaw_of, without_absent_phases
+from controller.node.readings import flaw_of, plausible_voltages, without_absent_phases
 from controller.node.scaling import scale_setpoint, scale_view
 from controller.node.supervisor import LawSupervisor
 from controller.node.tracking import SetpointTracker
 from controller.peers import Inbox
 from controller.safety import Gate
 from controller.saved_state import saved_as
-from protocols.device import RELEASED, DeviceInfo, Measurement
+from protocols.device import RELEASED, Control, DeviceInfo, Measurement, Setpoint
 from protocols.mqtt import topics
-from protocols.mqtt.messages import CommandResult, Mode, Telemetry
+from protocols.mqtt.messages import CommandResult, Delivery, Mode, Telemetry
 
 MISSED_READINGS = 3  # in a row are ridden out; at a short period, as many as fit into a second
 _LONGEST_NIGHT_S = 22 * 3600
@@ -43,6 +43,7 @@ _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
     seq="_seq",
     controlled_s="_controlled_s",
     answered_s="_answered_s",
+    last_volts="_last_volts",
 )
 class NodeCore:
     """`boot` tells this run of the node from every other, and seeds the law.
@@ -80,6 +81,7 @@ class NodeCore:
         self._limited: tuple[str, ...] = ()
         self._seq = 0
         self._controlled_s = self._answered_s = -inf
+        self._last_volts: tuple[float, ...] = ()  # the newest that could be believed
 
     @property
     def subscriptions(self) -> tuple[str, ...]:
@@ -100,10 +102,9 @@ class NodeCore:
         alarms = dict(snapshot.alarms)
         self._note_device(snapshot, alarms)
         measured = self._measurement(snapshot)
+        self._note_voltages(snapshot, measured)
         trouble = self._trouble(snapshot, measured)
-        results = self._read_messages(
-            snapshot, can_control=self.standing.mode in _CONTROLLING_MODES
-        )
+        results = self._read_messages(snapshot, None if trouble else measured)
         action: Action
         if trouble is None and measured is not None:
             mode, reason, action, peer = self._control(snapshot, measured, alarms)
@@ -112,19 +113,41 @@ class NodeCore:
             peer = None
         events = self.standing.update(snapshot.time_s, mode, reason, alarms)
         telemetry = self._telemetry(snapshot.time_s, measured)
-        return Decision(action, self._setpoint, telemetry, peer, events, results)
+        lagging: tuple[Control, ...] = self._tracker.lagging if action == "reassert" else ()
+        return Decision(action, self._setpoint, telemetry, peer, events, results, lagging)
+
+    def wind_down(self, snapshot: Snapshot, dt_s: float) -> Setpoint:
+        """The next setpoint of a daemon that is stopping."""
+        self._note_device(snapshot, {})
+        self._note_voltages(snapshot, self._measurement(snapshot))
+        self._release_blindly(dt_s)
+        return self._setpoint
+
+    def _note_voltages(self, snapshot: Snapshot, measured: Measurement | None) -> None:
+        if measured is not None:
+            volts = self._with_own_terminal(snapshot, measured).phase_voltages_v
+            self._last_volts = plausible_voltages(volts, self._nominal_v) or self._last_volts
+
+    def _release_blindly(self, dt_s: float) -> None:
+        """One ramp step, judged by the last known voltage. Without one, nothing moves."""
+        held = self._setpoint
+        assumed = Measurement(self._last_volts, held.p_w or 0.0, held.q_var)
+        verdict = self._gate.release(held, assumed, dt_s)
+        self._setpoint = self._setpoint_before = verdict.setpoint
+        self._limited = verdict.limited
 
     def _note_device(self, snapshot: Snapshot, alarms: dict[str, str]) -> None:
         device = snapshot.device
         if device is not None and device is not self._device:
             self._device = device
-            gate = Gate(device, self.config.limits, self._nominal_v)
-            if gate.envelope != self._gate.envelope:
-                self._setpoint = self._setpoint_before = RELEASED
-            self._gate = gate
+            self._gate = Gate(device, self.config.limits, self._nominal_v)
         if snapshot.write_error:
             alarms["write-failed"] = snapshot.write_error
-            self._setpoint = self._setpoint_before  # the ramp goes on from what the device has
+        # The ramp goes on from what the device has.
+        if snapshot.in_force is not None and self._expects_following:
+            self._setpoint = snapshot.in_force
+        elif snapshot.write_error:  # a recording of release 0.1.0 does not say what that is
+            self._setpoint = self._setpoint_before
         if snapshot.meter_error:
             alarms["no-meter"] = snapshot.meter_error
 
@@ -177,19 +200,30 @@ class NodeCore:
             )
         return None
 
-    def _read_messages(self, snapshot: Snapshot, can_control: bool) -> tuple[CommandResult, ...]:
+    def _read_messages(
+        self, snapshot: Snapshot, measured: Measurement | None
+    ) -> tuple[CommandResult, ...]:
         now_s, inbox = snapshot.now_s, self.inbox
         results: tuple[CommandResult, ...] = ()
         for delivery in snapshot.deliveries:
             if (known := self._senders.get(delivery.topic)) is not None:
                 inbox.receive(known[0], delivery, known[1], now_s)
             elif delivery.topic == self._command_topic:
-                envelope = self._gate.envelope if can_control else None
-                if result := self._commands.receive(delivery, now_s, envelope, self._setpoint):
-                    results += (result,)
+                result = self._receive_command(delivery, snapshot, measured)
+                results += (result,) if result else ()
         if inbox.heard:
             inbox.expire(now_s)
         return results
+
+    def _receive_command(
+        self, delivery: Delivery, snapshot: Snapshot, measured: Measurement | None
+    ) -> CommandResult | None:
+        gate, held = self._gate, self._setpoint
+        envelope = gate.envelope if self.standing.mode in _CONTROLLING_MODES else None
+        seen = structs.replace(measured or Measurement(), phase_voltages_v=self._last_volts)
+        return self._commands.receive(
+            delivery, snapshot.now_s, envelope, held, lambda asked: gate.obstacle(asked, held, seen)
+        )
 
     def _hold_or_release(
         self, now_s: float, trouble: tuple[Situation, str] | None, alarms: dict[str, str]
@@ -199,8 +233,9 @@ class NodeCore:
         if situation is not Situation.DEVICE_ASLEEP and now_s - self._controlled_s < self._grace_s:
             alarms.update(standing.alarms)
             return standing.mode, standing.reason or "", "hold"
-        self._setpoint = self._setpoint_before = RELEASED
-        self._limited, self._controlled_s = (), -inf
+        # After a freeze of the daemon the last voltage is old, so the first cycle moves nothing.
+        self._release_blindly(self.config.period_s if self._controlled_s == -inf else 0.0)
+        self._controlled_s = -inf
         self._tracker.reset()
         mode = modes.next_mode(standing.mode, situation)
         if mode == "asleep":
@@ -214,8 +249,6 @@ class NodeCore:
     ) -> tuple[Mode, str, Action, bytes | None]:
         config, now_s, envelope = self.config, snapshot.now_s, self._gate.envelope
         elapsed_s, self._controlled_s = now_s - self._controlled_s, now_s
-        if elapsed_s >= (config.device.revert_s or inf):
-            self._setpoint = RELEASED  # the device has reverted: start from what it does now
         # Never more than one period's worth, however long the cycle was held up.
         dt_s = min(elapsed_s, config.period_s) or config.period_s
         view = self._view(snapshot, measured, dt_s)
@@ -242,7 +275,10 @@ class NodeCore:
         )
         if config.meter:
             measured = self._with_own_terminal(snapshot, measured)
-        verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
+        if request == RELEASED:
+            verdict = self._gate.release(self._setpoint, measured, dt_s)
+        else:
+            verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
         self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
         self._limited = verdict.limited
         if verdict.limited or self._tracker.ignored:

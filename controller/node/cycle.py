@@ -4,14 +4,14 @@ from typing import Literal
 
 from msgspec import Struct
 
-from protocols.device import DeviceInfo, Measurement, Setpoint
+from protocols.device import Control, DeviceInfo, Measurement, Setpoint
 from protocols.mqtt.messages import CommandResult, Delivery, Event, Telemetry
 
 Action = Literal[
     "write",  # the setpoint, as far as it changed or a timer needs it
-    "reassert",  # all of it, enables included: the device does not seem to follow
+    "reassert",  # the same, and take anew the controls that the device does not seem to follow
     "hold",  # nothing: a reading was missed
-    "abandon",  # let the device's timers fire, and release what has none
+    "abandon",  # the setpoint is on its way to a release: write it, but refresh no timer
 ]
 
 
@@ -26,6 +26,9 @@ class Snapshot(Struct, frozen=True, gc=False):
     meter_error: str | None = None
     write_error: str | None = None  # of the last cycle's write
     alarms: tuple[tuple[str, str], ...] = ()  # the shell's own: name and reason
+    # What the device holds of ours, where that is not the last decision: a write failed, a timer
+    # fired, or an earlier run left it.
+    in_force: Setpoint | None = None
 
 
 class Decision(Struct, frozen=True, gc=False):
@@ -35,3 +38,4 @@ class Decision(Struct, frozen=True, gc=False):
     peer: bytes | None = None
     events: tuple[Event, ...] = ()
     results: tuple[CommandResult, ...] = ()
+    reassert: tuple[Control, ...] = ()

@@ -20,6 +20,11 @@ def without_absent_phases(measured: Measurement, nominal_voltage_v: float) -> Me
     return measured
 
 
+def plausible_voltages(volts: tuple[float, ...], nominal_voltage_v: float) -> tuple[float, ...]:
+    low_v, high_v = PLAUSIBLE_PU[0] * nominal_voltage_v, PLAUSIBLE_PU[1] * nominal_voltage_v
+    return tuple([phase_v for phase_v in volts if low_v <= phase_v <= high_v])
+
+
 def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float) -> str | None:
     """Why control must not rest on this measurement. NaN fails every comparison here."""
     p_w, q_var, frequency_hz = measured.p_w, measured.q_var, measured.frequency_hz

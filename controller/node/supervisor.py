@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from msgspec import structs
+
 from controller.laws import Law, NodeContext, Proposal, View
 from controller.laws.registry import LawChoice
 from controller.laws.volt_var import VoltVar, VoltVarSettings
@@ -11,6 +13,9 @@ from controller.peers import Outbox
 from controller.safety import is_finite
 from controller.saved_state import saved_as
 from protocols.device import RELEASED, Setpoint
+
+_ANY_FAILURE = (Exception, SystemExit)  # a law may call sys.exit
+_LONGEST_TEXT = 300
 
 
 @saved_as(
@@ -54,10 +59,10 @@ class LawSupervisor:
             proposal = _checked(self.running_law().step, view)
             peer = None if proposal.message is None else self._outbox.seal(proposal.message)
             if proposal.alarms:
-                alarms.update({str(name): str(why) for name, why in proposal.alarms.items()})
-        except Exception as error:
+                alarms.update({_text(name): _text(why) for name, why in proposal.alarms.items()})
+        except _ANY_FAILURE as error:
             self._law = None  # its state may be what is wrong
-            self._failure = f"the law failed: {type(error).__name__}: {error}"[:300]
+            self._failure = f"the law failed: {_described(error)}"
             proposal, peer = Proposal(None, reason=self._failure), None
         situation = self._judge(proposal, view.now_s)
         if self._failure:
@@ -67,7 +72,7 @@ class LawSupervisor:
     def fall_back(self, view: View) -> Setpoint:
         try:
             return _checked(self._fallback.step, view).setpoint or RELEASED
-        except Exception:
+        except _ANY_FAILURE:
             return self._curve.step(view).setpoint or RELEASED
 
     def running_law(self) -> Law[Any]:
@@ -93,6 +98,35 @@ def _checked(step: Callable[[View], Proposal], view: View) -> Proposal:
     proposal = step(view)
     if not isinstance(proposal, Proposal):
         raise TypeError("step() must return a Proposal")
-    if proposal.setpoint is not None and not is_finite(proposal.setpoint):
-        raise ValueError("it returned a setpoint that is not a finite number")
-    return proposal
+    setpoint = proposal.setpoint
+    if setpoint is not None:
+        if not isinstance(setpoint, Setpoint):
+            raise TypeError("a Proposal's setpoint must be a Setpoint, or None")
+        for value in structs.astuple(setpoint):
+            if value is not None and type(value) is not float:
+                setpoint = Setpoint(*map(_plain_number, structs.astuple(setpoint)))
+                break
+        if not is_finite(setpoint):
+            raise ValueError("it returned a setpoint that is not a finite number")
+    if setpoint is proposal.setpoint and type(proposal.reason) is str and not proposal.reason:
+        return proposal
+    return Proposal(setpoint, proposal.message, _text(proposal.reason or ""), proposal.alarms)
+
+
+def _plain_number(value: Any) -> float | None:
+    """A numpy float or a Decimal would pass the gate, and then fail to encode as JSON."""
+    if isinstance(value, str | bytes | bool | complex):
+        raise TypeError(f"it returned a setpoint that is a {type(value).__name__}, not a number")
+    return None if value is None else float(value)
+
+
+def _text(value: object) -> str:
+    """A plain string of bounded length that encodes as UTF-8."""
+    return str(value)[:_LONGEST_TEXT].encode(errors="replace").decode()
+
+
+def _described(error: BaseException) -> str:
+    try:
+        return _text(f"{type(error).__name__}: {error}")
+    except _ANY_FAILURE:
+        return type(error).__name__

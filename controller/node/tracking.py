@@ -8,7 +8,7 @@ quiet grid is no fault.
 
 from controller.limits import Envelope
 from controller.saved_state import saved_as
-from protocols.device import Measurement, Setpoint
+from protocols.device import Control, Measurement, Setpoint
 
 _WINDOW_S = 5.0
 _WINDOW_CYCLES = 5
@@ -17,6 +17,12 @@ _PROGRESS = 0.01  # of the rating, in one window
 _VOLTAGE_SPAN = 0.1  # of the setpoint: stands in for the rating on the voltage axis
 _REASSERT_EVERY = 6  # windows
 _SOC_RESERVE_PCT = 15.0  # a battery this near to empty or full may rightly refuse
+_VISIBLE_GAP = 0.01  # of the rating
+_CONTROLS_BY_AXIS: dict[str | None, tuple[Control, ...]] = {
+    "P": ("p_limit", "p_set"),
+    "Q": ("q",),
+    "voltage": ("voltage",),
+}
 
 
 @saved_as(
@@ -40,6 +46,11 @@ class SetpointTracker:
         self._windows = 0
         self._unmoved: Measurement | None = None
 
+    @property
+    def lagging(self) -> tuple[Control, ...]:
+        """The controls of the axis that has a gap."""
+        return _CONTROLS_BY_AXIS.get(self._axis, ())
+
     def is_frozen(self, measured: Measurement) -> bool:
         if self._frozen_at is not None and measured != self._frozen_at:
             self._frozen_at = None
@@ -49,9 +60,17 @@ class SetpointTracker:
         self._axis = self.ignored = None
 
     def needs_reassert(
-        self, now_s: float, setpoint: Setpoint, measured: Measurement, envelope: Envelope
+        self,
+        now_s: float,
+        setpoint: Setpoint,
+        measured: Measurement,
+        envelope: Envelope,
+        may_yet_refresh: bool = False,
     ) -> bool:
-        """Call once a cycle, with the setpoint that was in force when `measured` was read."""
+        """Call once a cycle, with the setpoint that was in force when `measured` was read.
+
+        While a slow device `may_yet_refresh`, readings that stand still prove nothing.
+        """
         gap = _first_gap(setpoint, measured, envelope)
         if gap is None:
             self._axis = self.ignored = None
@@ -67,35 +86,45 @@ class SetpointTracker:
             return False
         self._since_s, self._start = now_s, value
         self._windows += 1
-        if self._windows >= 2:
+        if self._windows >= 2 and not (may_yet_refresh and self._unmoved):
             self._frozen_at = self._unmoved
             self.ignored = None if self._unmoved else axis
             self._unmoved = measured
         return self._windows % _REASSERT_EVERY == 1
 
 
+def has_visible_gap(setpoint: Setpoint, measured: Measurement, envelope: Envelope) -> bool:
+    """Whether a reading would have to change for the device to reach `setpoint`."""
+    return _first_gap(setpoint, measured, envelope, _VISIBLE_GAP) is not None
+
+
 def _first_gap(
-    setpoint: Setpoint, measured: Measurement, envelope: Envelope
+    setpoint: Setpoint, measured: Measurement, envelope: Envelope, gap: float = _GAP
 ) -> tuple[str, float, float, float] | None:
     """The axis, its target, its measured value and its full span."""
-    rating_va, p_w, q_var = envelope.rating_va, measured.p_w or 0.0, measured.q_var or 0.0
-    allowed = _GAP * rating_va
-    if setpoint.q_var is not None and abs(setpoint.q_var - q_var) > allowed:
+    rating_va, p_w, q_var = envelope.rating_va, measured.p_w or 0.0, measured.q_var
+    allowed = gap * rating_va
+    if setpoint.q_var is not None and q_var is not None and abs(setpoint.q_var - q_var) > allowed:
         return "Q", setpoint.q_var, q_var, rating_va
-    if setpoint.p_limit_w is not None and p_w - setpoint.p_limit_w > allowed:
-        return "P", setpoint.p_limit_w, p_w, rating_va
-    if setpoint.p_set_w is not None and abs(setpoint.p_set_w - p_w) > allowed:
-        wants_more, soc_pct = setpoint.p_set_w > p_w, measured.soc_pct
+    limit_w, set_w = setpoint.p_limit_w, setpoint.p_set_w
+    if measured.p_reach_w is not None:  # a hybrid's battery can do no more than this
+        least_w, most_w = measured.p_reach_w
+        limit_w = None if limit_w is None else max(limit_w, least_w)
+        set_w = None if set_w is None else min(max(set_w, least_w), most_w)
+    if limit_w is not None and p_w - limit_w > allowed:
+        return "P", limit_w, p_w, rating_va
+    if set_w is not None and abs(set_w - p_w) > allowed:
+        wants_more, soc_pct = set_w > p_w, measured.soc_pct
         if soc_pct is None:
             excused = wants_more and p_w >= 0  # there may be no more sun or wind
         else:
             excused = (soc_pct if wants_more else 100 - soc_pct) < _SOC_RESERVE_PCT
         if not excused:
-            return "P", setpoint.p_set_w, p_w, rating_va
-    if setpoint.voltage_v is not None:
+            return "P", set_w, p_w, rating_va
+    if setpoint.voltage_v is not None and measured.phase_voltages_v:
         voltage_v, span_v = measured.phase_voltages_v[0], _VOLTAGE_SPAN * setpoint.voltage_v
         wants_more = setpoint.voltage_v > voltage_v
         spare_w = envelope.p_max_w - p_w if wants_more else p_w - envelope.p_min_w
-        if abs(setpoint.voltage_v - voltage_v) > _GAP * span_v and spare_w > allowed:
+        if abs(setpoint.voltage_v - voltage_v) > gap * span_v and spare_w > allowed:
             return "voltage", setpoint.voltage_v, voltage_v, span_v
     return None

@@ -4,18 +4,30 @@ import asyncio
 import logging
 import math
 import time
+from collections.abc import Collection
 from contextlib import suppress
+from pathlib import Path
 
 from msgspec.structs import replace
 
-from protocols.device import RELEASED, DeviceError, DeviceInfo, Measurement, Ratings, Setpoint
+from protocols.controls import revert_time_s
+from protocols.device import (
+    RELEASED,
+    Control,
+    DeviceError,
+    DeviceInfo,
+    Measurement,
+    Ratings,
+    Setpoint,
+)
 from protocols.modbus.channel import Channel
 from protocols.modbus.config import DeviceConfig
 from protocols.modbus.discovery import Discovery, pacing_for
 from protocols.modbus.link import LinkPool, SilenceError
 from protocols.modbus.maps import DeviceMap
+from protocols.modbus.memory import DeviceMemory
 from protocols.modbus.reading import Request, Tables, interpret, plan_reads, voltages_by_phase
-from protocols.modbus.writing import REFRESHES_PER_TIMER, Writer
+from protocols.modbus.writing import Writer
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +41,10 @@ _STRAY_ZERO_FRAMES = 5  # more in a row are the truth: the terminals are dead
 
 
 class Driver:
-    """Call `read`, then `write` or `abandon`, once a cycle, from one task."""
+    """Call `read`, then `write` or `abandon`, once a cycle, from one task.
+
+    With a `state_dir`, what it has taken and the flash budget outlive the process.
+    """
 
     def __init__(
         self,
@@ -40,11 +55,12 @@ class Driver:
         meter: bool = False,
         read_only: bool = False,
         fallback_ratings: Ratings | None = None,
+        state_dir: Path | None = None,
     ) -> None:
         self.info: DeviceInfo | None = None
-        self.errors = 0
-        # A timer that a cycle cannot refresh in time would make the device flap.
-        self.revert_s = math.ceil(max(config.revert_s, REFRESHES_PER_TIMER * period_s))
+        self.memory = DeviceMemory(config, state_dir, read_only)
+        self.revert_s = revert_time_s(config.revert_s, period_s)
+        self._errors = 0
         self._config = config
         self._period_s = period_s
         self._read_only = read_only
@@ -54,7 +70,14 @@ class Driver:
         self._channel = Channel(
             self._link, config.unit, pacing_for(config, self._discovery.profile)
         )
-        self._writer = Writer(self._channel, self.revert_s, config.flash_writes_per_day, limits)
+        self._writer = Writer(
+            self._channel,
+            self.revert_s,
+            config.flash_writes_per_day,
+            limits,
+            self.memory,
+            config.sole_controller,
+        )
         self._map: DeviceMap | None = None
         self._map_epoch = -1
         self._plan: list[Request] = []
@@ -66,7 +89,17 @@ class Driver:
         self._retry_at = 0.0
         self._zero_frames = 0
         self._ceiling_w = math.inf  # as last asked for
-        self._asleep = self._has_generated = self._dusk = False
+        self._asleep = self._has_generated = False
+        self._dusk = self.memory.state.is_night(time.time())
+
+    @property
+    def errors(self) -> int:
+        return self._errors + self._writer.errors
+
+    @property
+    def taken(self) -> set[Control]:
+        """The controls that are ours to release, those left by an earlier run included."""
+        return self._writer.taken
 
     @property
     def channel(self) -> Channel:
@@ -80,6 +113,7 @@ class Driver:
         """Connect and discover now, however long that takes. `read` does not need this."""
         await asyncio.wait([self._start_discovery()])
         self._collect_discovery()
+        await self._check_controls()
         return self._writable_map()
 
     async def read(self) -> Measurement:
@@ -90,62 +124,106 @@ class Driver:
                 self._asleep, self._must_discover = False, True
                 measurement = await self._measure(await self._discovered())
         except DeviceError:
-            self.errors += 1
+            self._errors += 1
             if self._dusk and self._must_discover and self._failure:
                 self._dusk = self._has_generated = False
+                await self._note_sleep(True)
                 return Measurement(asleep=True)  # it went dark before it could say so
             raise
         self._asleep = measurement.asleep
         self._watch_for_dusk(measurement)
+        await self._note_sleep(measurement.asleep)
+        if not measurement.asleep:
+            await self._check_controls()
         return measurement
 
-    async def write(self, setpoint: Setpoint, *, reassert: bool = False) -> None:
-        if self._read_only or (setpoint == RELEASED and not self._writer.taken):
-            return
+    def correction(self, decided: Setpoint) -> Setpoint | None:
+        """What the device holds of ours, or None if `decided` was carried out and still holds."""
+        return None if self._read_only else self._writer.keeper.correction(decided)
+
+    async def write(
+        self, setpoint: Setpoint, *, reassert: bool | Collection[Control] = False
+    ) -> None:
+        """Raises DeviceError if any control failed. The others have then been written."""
         ceiling_w = setpoint.p_w
         self._ceiling_w = math.inf if ceiling_w is None else ceiling_w
-        for last_try in (False, True):  # one lost reply is no reason for an alarm
-            try:
-                await self._writer.apply(self._writable_map(), setpoint, reassert)
-                return
-            except DeviceError as error:
-                self.errors += 1
-                if last_try or not isinstance(error, SilenceError):
-                    raise
+        if not self._read_only and (setpoint != RELEASED or self.taken):
+            await self._apply(setpoint, reassert, releasing=False)
 
     async def release(self) -> None:
-        """Let go of all that was taken. Raises DeviceError if the device cannot be told."""
+        """Let go of all that was taken, at once. Raises DeviceError if that fails."""
         for last_try in (False, True):
-            if not self._writer.owes_release:
+            if self._read_only or not self._writer.owes_release:
                 return
             try:
                 if not self._map_is_current() or self._discovering:
                     await self.connect()
-                await self._writer.apply(self._writable_map(), RELEASED, reassert=False)
+                await self._check_controls()
+                await self._apply(RELEASED, False, releasing=True)
                 await self._writer.restore_settings()
             except DeviceError:
-                self.errors += 1
                 if last_try:
                     raise
 
-    async def abandon(self) -> None:
-        """Leave the timers to fire, and release what has none. Never raises."""
-        self._writer.forget()
-        if self._map is None or isinstance(self._failure, SilenceError):
+    async def abandon(self, setpoint: Setpoint = RELEASED) -> None:
+        """Write one step of the way to a release, and refresh no timer. Never raises."""
+        if self._read_only or not self.taken or isinstance(self._failure, SilenceError):
             return
-        for control in sorted(self._writer.taken.difference(self._map.info.timed_controls)):
-            with suppress(DeviceError):  # it stays taken, so the next cycle tries again
-                await self._writer.let_go(self._writable_map(), control)
+        with suppress(DeviceError):  # it stays taken, so the next cycle tries again
+            await self._apply(setpoint, False, releasing=True)
 
     def close(self) -> None:
         if self._discovering is not None:
             self._discovering.cancel()
             self._discovering = None
 
+    async def _apply(
+        self, setpoint: Setpoint, reassert: bool | Collection[Control], releasing: bool
+    ) -> None:
+        try:
+            device = self._writable_map()
+        except DeviceError:
+            self._errors += 1
+            raise
+        try:
+            await self._writer.apply(device, setpoint, reassert, releasing)
+        except asyncio.CancelledError:
+            self._writer.forget()  # the write under way may or may not have arrived
+            raise
+        finally:
+            self._note_info()
+
+    async def _check_controls(self) -> None:
+        if self._map is not None and self._map_is_current():
+            await self._writer.check(self._map)
+            self._note_info()
+
+    def _note_info(self) -> None:
+        before, self.info = self.info, self._writer.keeper.device
+        limit_w = self.info.standing.p_limit_w
+        if self._read_only or limit_w == (before.standing.p_limit_w if before else None):
+            return
+        if limit_w is None:
+            log.info("%s no longer has a standing P limit", self._channel)
+        else:
+            log.warning(
+                "%s has a P limit of %.0f W that this node did not set. The node stays below it "
+                "and puts it back. If nothing else steers the device, set sole_controller",
+                self._channel,
+                limit_w,
+            )
+
+    async def _note_sleep(self, asleep: bool) -> None:
+        """A daemon that starts at night may get no answer, and has only this to go by."""
+        state = self.memory.state
+        if asleep != ((state.dusk_s or 0.0) > (state.dawn_s or 0.0)):
+            await self.memory.update(**{"dusk_s" if asleep else "dawn_s": time.time()})
+
     def _watch_for_dusk(self, measured: Measurement) -> None:
         """Dusk is when a generator's output has faded away, and no limit of ours is the cause."""
         rating_va = self.info.ratings.rating_va if self.info else None
         if not rating_va or measured.p_w is None or measured.soc_pct is not None:
+            self._dusk = self._dusk and self._has_generated
             return
         is_faint = abs(measured.p_w) < _DUSK_SHARE * rating_va
         self._has_generated = self._has_generated or not is_faint
@@ -194,31 +272,12 @@ class Driver:
         except DeviceError as error:
             self._note_failure(error, away=True)
             return
-        if self._map is None:
-            self._inherit(found)
-        elif _layout(found) != _layout(self._map):
-            self._writer.disown_settings()
-        if found.info != self.info:
-            self.info = found.info
+        await self._writer.meet(found)
+        self._note_info()
         self._map, self._map_epoch, self._must_discover = found, epoch, False
         self._plan = plan_reads(
             found.sensors.registers(), self._channel.pacing.max_read, found.max_skip
         )
-        self._writer.forget()
-
-    def _inherit(self, found: DeviceMap) -> None:
-        """A control found on may be a killed predecessor's, or the grid operator's."""
-        if self._read_only or not found.found_enabled:
-            return
-        if self._config.sole_controller:
-            self._writer.taken.update(found.found_enabled)
-        else:
-            log.warning(
-                "%s has %s in force with no timer; it stays until this node sets it. "
-                "If nothing else steers the device, set sole_controller to release it at start",
-                self._channel,
-                " and ".join(found.found_enabled),
-            )
 
     def _note_failure(self, error: DeviceError, *, away: bool) -> None:
         self._failure = error.with_traceback(None)
@@ -241,7 +300,7 @@ class Driver:
             raise
         self._failure, self._failures, self._retry_at = None, 0, 0.0
         # A battery idles in standby, and a limit of zero sends some inverters there.
-        may_idle = device.sensors.soc_pct is not None or bool(self._writer.taken - {"q"})
+        may_idle = device.sensors.soc_pct is not None or bool(self.taken - {"q"})
         measurement = interpret(device.sensors, self._tables, standby_is_sleep=not may_idle)
         return self._vet(measurement, device.info)
 
@@ -257,7 +316,3 @@ class Driver:
         if self._zero_frames <= _STRAY_ZERO_FRAMES or info.kind != "inverter":
             raise DeviceError(f"{self._channel} sends readings that are all zero")
         return Measurement(asleep=not found.tripped, tripped=found.tripped)
-
-
-def _layout(device: DeviceMap) -> object:
-    return device.info.serial, device.info.profile, device.models

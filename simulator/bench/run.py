@@ -65,6 +65,8 @@ class Bench:
         for node in self.nodes.values():
             if node.mailbox.is_open:
                 node.cycle(now_s, time_s)
+            elif node.is_stopping:
+                node.wind_down(now_s)
         if self.coordinator is not None and self.coordinator.is_running:
             self.network.deliver(now_s + period_s / 2)
             self.coordinator.cycle(now_s + period_s / 2, time_s + period_s / 2)

@@ -7,8 +7,10 @@ from controller.config import CoordinatorConfig, NodeConfig
 from controller.coordinator import CoordinatorCore, Dispatch, StoreWriter
 from controller.node import NodeCore
 from controller.node.cycle import Decision, Snapshot
-from protocols.device import RELEASED, DeviceError, Measurement, Setpoint
+from protocols.controls import Claim
+from protocols.device import RELEASED, Control, DeviceError, Measurement
 from protocols.mqtt import topics
+from simulator.bench.driver import VirtualDriver
 from simulator.bench.network import Mailbox, Network
 from simulator.plant.events import NodeDown
 from simulator.plant.terminal import Terminal
@@ -61,47 +63,66 @@ class VirtualNode(Shell):
         self.device = device
         self._meter = meter
         self._peer_topic = topics.topic(config.site, config.node, topics.PEER)
+        self._stored_claims: dict[Control, Claim] = {}
         self._start()
         self.mailbox = network.subscribe(config.node, self.core.subscriptions)
 
+    def suffer(self, outage: NodeDown, begins: bool) -> None:
+        if begins:
+            self.is_stopping = outage.stopped and self.is_running
+        super().suffer(outage, begins)
+
     def _start(self) -> None:
         self.core = NodeCore(self.config, self._new_boot())
+        self.driver = VirtualDriver(self.config, self.device, self._stored_claims or None)
+        self._stored_claims = self.driver.keeper.claims
         self.decision: Decision | None = None
-        self._written = RELEASED
+        self.snapshot: Snapshot | None = None
+        self.is_stopping = False
+        self._decided = RELEASED
+        self._write_error: str | None = None
 
     def cycle(self, now_s: float, time_s: float) -> None:
-        measurement, device_error = _read(self.device)
-        meter, meter_error = _read(self._meter) if self._meter else (None, None)
-        snapshot = Snapshot(
+        decision = self.decision = self.core.step(self._snapshot(now_s, time_s))
+        self._decided, self._write_error = decision.setpoint, None
+        if decision.peer is not None:
+            self._network.publish(self.config.node, self._peer_topic, decision.peer, now_s)
+        if decision.action != "hold" and not self.config.read_only:
+            refresh = decision.action != "abandon"
+            error = self.driver.write(decision.setpoint, now_s, decision.reassert, refresh)
+            self._write_error = error if refresh else None
+
+    def wind_down(self, now_s: float) -> None:
+        """One step of a clean stop. Like the daemon, it gives up when it gets no further."""
+        before = self._decided
+        self._decided = self.core.wind_down(self._snapshot(now_s, now_s), self.config.period_s)
+        if not self.config.read_only:
+            self.driver.write(self._decided, now_s, (), refresh=False)
+        self.is_stopping = self._decided != before
+
+    def _snapshot(self, now_s: float, time_s: float) -> Snapshot:
+        measurement = meter = device_error = meter_error = None
+        try:
+            measurement = self.driver.read(now_s)
+        except DeviceError as error:
+            device_error = str(error)
+        if self._meter:
+            meter, meter_error = _read(self._meter)
+        keeper = self.driver.keeper
+        self.snapshot = Snapshot(
             now_s,
             time_s,
-            self.device.info,
+            keeper.device,
             measurement,
             self.mailbox.collect(),
             meter,
             device_error,
             meter_error,
+            self._write_error,
+            (),
+            None if self.config.read_only else keeper.correction(self._decided),
         )
-        decision = self.decision = self.core.step(snapshot)
-        if decision.peer is not None:
-            self._network.publish(self.config.node, self._peer_topic, decision.peer, now_s)
-        if decision.action == "abandon":
-            self._written = RELEASED  # every simulated control has a timer
-        elif decision.action != "hold" and not self.config.read_only:
-            self._write(decision.setpoint)
-
-    def _write(self, setpoint: Setpoint) -> None:
-        """A control that this run of the daemon never took is not its to release."""
-        command, revert_s, before = self.device.command, self.config.device.revert_s, self._written
-        if setpoint.q_var is not None or before.q_var is not None:
-            command("q", setpoint.q_var, revert_s)
-        if setpoint.p_limit_w is not None or before.p_limit_w is not None:
-            command("p_limit", setpoint.p_limit_w, revert_s)
-        if setpoint.p_set_w is not None or before.p_set_w is not None:
-            command("p_set", setpoint.p_set_w, revert_s)
-        if setpoint.voltage_v is not None or before.voltage_v is not None:
-            command("voltage", setpoint.voltage_v, revert_s)
-        self._written = setpoint
+        return self.snapshot
 
 
 class VirtualCoordinator(Shell):

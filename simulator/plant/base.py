@@ -9,7 +9,7 @@ import numpy as np
 
 from simulator.grid.demand import Demand
 from simulator.grid.flow import Floats, FlowError, FlowResult
-from simulator.plant.events import DeviceDown, Event, LoadStep
+from simulator.plant.events import BehaviourChange, DeviceDown, Event, LoadStep
 from simulator.plant.loads import Profiles, Variation
 from simulator.plant.spec import Setup
 from simulator.plant.terminal import Ambient, Converter, Meter, Terminal
@@ -99,6 +99,9 @@ class Plant(ABC):
             (self._outages.append if begins else self._outages.remove)(event)
             faults = [outage.fault for outage in self._outages if outage.node == event.node]
             self.device(event.node).fault = faults[-1] if faults else None
+        elif isinstance(event, BehaviourChange):
+            for name in dict.fromkeys(event.nodes or (*self.converters, *self.meters)):
+                self.device(name).behave(event.behaviour, begins, self.setup.seed)
 
     def details(self) -> dict[str, Any]:
         """What this kind of plant adds to a summary's description of its state."""

@@ -10,6 +10,7 @@ from protocols.errors import FieldError
 from protocols.files.document import Fraction, NonNegative, Positive
 from protocols.files.typed import Section
 from protocols.mqtt.messages import Command
+from simulator.plant.behaviour import Behaviour
 
 Scale = Annotated[float, Meta(ge=0, le=1000)]
 SourceVoltage = Annotated[float, Meta(ge=0.5, le=1.5)]
@@ -60,9 +61,25 @@ class DeviceDown(Outage, frozen=True, kw_only=True, tag="device-down"):
     fault: DeviceFault = "silent"
 
 
+class BehaviourChange(Outage, frozen=True, kw_only=True, tag="behaviour"):
+    behaviour: Behaviour
+    nodes: tuple[str, ...] = ()  # default: all
+
+    def __post_init__(self) -> None:
+        if self.behaviour.timer is not None and (self.at_s or self.for_s):
+            raise FieldError(
+                "a device keeps its timer; move this key to the device", "behaviour", "timer"
+            )
+
+
 class NodeDown(Outage, frozen=True, kw_only=True, tag="node-down"):
     node: str  # or `coordinator`
     frozen: bool = False  # it is suspended and resumed, instead of killed and restarted
+    stopped: bool = False  # it is asked to stop, and releases its device first
+
+    def __post_init__(self) -> None:
+        if self.frozen and self.stopped:
+            raise FieldError("give frozen or stopped, not both", "stopped")
 
 
 class Partition(Outage, frozen=True, kw_only=True, tag="partition"):
@@ -105,6 +122,7 @@ Event = (
     | SourceStep
     | LineSwitch
     | DeviceDown
+    | BehaviourChange
     | NodeDown
     | Partition
     | BrokerDown

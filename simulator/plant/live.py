@@ -10,6 +10,7 @@ from simulator.grid.flow import FlowError
 from simulator.plant.base import Plant
 from simulator.plant.events import DeviceDown, Event, Timeline
 from simulator.plant.hardware import Hardware, follow_hardware
+from simulator.plant.served import ServedTerminal
 from simulator.plant.spec import METER_UNIT, DeviceSpec, InverterSpec
 from simulator.plant.tally import Tally
 from simulator.plant.terminal import Terminal
@@ -124,4 +125,4 @@ def _main_unit(spec: DeviceSpec, device: Terminal) -> Unit:
     if isinstance(spec, InverterSpec):
         family = spec.family or ("7xx" if spec.takes_p_target else None)
     profile = spec.profile or device.profile or "sunspec"
-    return Unit(device, profile, family or "1xx", spec.faults, phases=device.phases)
+    return ServedTerminal(device, profile, family or "1xx", spec.faults)

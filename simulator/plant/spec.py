@@ -15,6 +15,7 @@ from simulator.devices.faults import Faults
 from simulator.grid.engine import Engine
 from simulator.grid.flow import AcFlow, Floats
 from simulator.grid.model import Grid, Phase
+from simulator.plant.behaviour import Behaviour
 from simulator.series import Series
 
 METER_UNIT = 2  # the Modbus unit of the meter beside an inverter
@@ -47,6 +48,7 @@ class DeviceSpec(Section, frozen=True, kw_only=True):
     load_kvar: SignedKilo = 0.0
     profile: str | None = None
     faults: Faults = Faults()
+    behaviour: Behaviour | None = None
 
     def __post_init__(self) -> None:
         check_node_name(self.name, "name")

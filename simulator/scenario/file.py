@@ -13,6 +13,7 @@ from protocols.mqtt.topics import check_name, check_node_name
 from simulator.dc.grid import DcGrid
 from simulator.devices.faults import Faults
 from simulator.grid.load import InlineGrid
+from simulator.plant.behaviour import Behaviour
 from simulator.plant.events import Event, Scale, SourceVoltage, Weather
 from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
 from simulator.scenario.mismatch import Mismatch
@@ -77,6 +78,7 @@ class Converter(Section, frozen=True, kw_only=True):
     lag_s: Lag | None = None
     profile: str | None = None
     faults: Faults = Faults()
+    behaviour: Behaviour | None = None
     meter: bool | MeterConfig = False
     device: str | DeviceConfig | None = None
     node: NodeKeys | None = None
@@ -112,6 +114,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     lag_s: Lag = 1.0
     trips: bool = False
     noise: Noise = Noise()
+    behaviour: Behaviour | None = None  # of every device; a device's own keys come on top
     node: NodeKeys | None = None
     events: tuple[Event, ...] = ()
     network: Weather = Weather()

@@ -18,7 +18,7 @@ from simulator.grid.load import load_grid
 from simulator.grid.model import Grid
 from simulator.plant.ac import AcPlant
 from simulator.plant.base import Plant
-from simulator.plant.events import LineSwitch
+from simulator.plant.events import BehaviourChange, LineSwitch
 from simulator.plant.spec import Setup
 from simulator.scenario import dc, devices
 from simulator.scenario.file import FORMAT, Inverter, Meter, ScenarioFile
@@ -71,7 +71,12 @@ class Scenario:
         return replace(self, law=law, law_at=law_at)
 
     def build_plant(self) -> Plant:
-        return DcPlant(self.setup) if self.is_dc else AcPlant(self.setup)
+        plant = DcPlant(self.setup) if self.is_dc else AcPlant(self.setup)
+        own = [((node.name,), node.behaviour) for node in self.nodes]
+        for names, behaviour in (((), self.file.behaviour), *own):
+            if behaviour is not None:
+                plant.apply(BehaviourChange(at_s=0, behaviour=behaviour, nodes=names))
+        return plant
 
 
 def builtin_scenarios() -> list[str]:

@@ -63,6 +63,8 @@ def _references(file: ScenarioFile) -> Iterator[Reference]:
                 yield from _each((*at, "inverters"), "inverter", event.inverters)
             case events.Partition():
                 yield from _each((*at, "nodes"), "node", event.nodes)
+            case events.BehaviourChange():
+                yield from _each((*at, "nodes"), "device", event.nodes)
             case events.LineSwitch():
                 yield (*at, "line"), "line", event.line
             case events.NodeDown():

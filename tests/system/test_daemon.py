@@ -168,7 +168,7 @@ async def test_a_reading_and_a_command_from_before_a_freeze_are_not_used(
             await thawed.wait()
             await cycles(daemon, 5)
     first, second = daemon.readings[:2]
-    assert (first.mode, first.q_var, first.q_setpoint_var) == ("no-device", None, None)
+    assert (first.mode, first.q_var) == ("no-device", None)
     assert (second.mode, second.q_var) == ("active", 0)
     assert not watcher.seen["pv/command/result"]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from protocols.device import Control, DeviceError, DeviceKind, Measurement
+from protocols.device import RELEASED, Control, DeviceError, DeviceKind, Measurement, Setpoint
 from protocols.modbus.config import DeviceConfig
 from protocols.modbus.discovery import read_register
 from protocols.modbus.driver import Driver
@@ -60,6 +60,7 @@ class Survey(Struct, frozen=True, kw_only=True):
     node_file: str
     q_per_w: float | None = None
     reads_q: bool = True
+    standing: Setpoint = RELEASED
 
 
 async def survey(config: DeviceConfig) -> Survey:

@@ -78,7 +78,7 @@ def test_a_few_missed_readings_are_ridden_out_and_more_leave_the_device_to_its_t
 )
 def test_a_reading_that_cannot_be_believed_stops_control_with_its_cause(change, cause):
     rig = talking()
-    decision = rig.step(cycles=5, measurement=replace(rig.reading(), **change))
+    decision = rig.step(cycles=7, measurement=replace(rig.reading(), **change))
     assert (decision.action, decision.setpoint, rig.mode) == ("abandon", RELEASED, "no-device")
     assert cause in rig.core.standing.alarms["bad-readings"]
 

@@ -1,0 +1,308 @@
+"""Taking, refreshing and releasing a device's controls. It does no I/O and reads no clock.
+
+`ControlKeeper` says what to do next as a series of steps. The Modbus writer and the virtual-time
+bench each carry the steps out and report back, so both follow the same rules:
+
+- A control is read before it is taken. A value found there that is not ours is *standing*: it is
+  put back on release, and a standing P limit is never exceeded.
+- A claim is noted before the first write. The caller stores the claims, so that after a crash our
+  own leftover can be told from a standing value.
+- Every release is a write. A device's timer only serves for when we are gone.
+- Each control fails alone.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from math import ceil, inf
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from protocols.device import RELEASED, Control, DeviceError, DeviceInfo, Setpoint
+
+REFRESHES_PER_TIMER = 3  # so that one refresh may be lost
+
+_CLAIM_MARGIN = 0.05  # of the rating: a P limit can move this far before its claim is stored again
+_SAME_LIMIT = 1e-4  # of the rating
+_READ_EVERY_S = 10.0  # also the time that a device may take to show a write in its registers
+_JUST_READ_S = 1.0
+_OTHER_P_CONTROL: dict[Control, Control] = {"p_limit": "p_set", "p_set": "p_limit"}
+
+
+def revert_time_s(asked_s: float, period_s: float) -> int:
+    """A timer that a cycle cannot refresh in time would make the device flap."""
+    return ceil(max(asked_s, REFRESHES_PER_TIMER * period_s))
+
+
+class Found(Struct, frozen=True):
+    """A control that is switched on, as the device shows it."""
+
+    value: float | None  # None if the device does not tell
+    timer_s: float = 0.0  # 0 is no timer
+    is_neutral: bool = False  # it restricts nothing, such as a limit of 100%
+
+
+UNREADABLE = Found(None)
+
+
+class Claim(Struct, frozen=True):
+    """A control that we have written to, or are about to."""
+
+    standing: Found | None = None  # what was there before
+    # For a P limit: the range in which our value lies. Any other value is somebody else's.
+    between: tuple[float, float] | None = None
+
+    def covers(self, value: float) -> bool:
+        return self.between is None or self.between[0] <= value <= self.between[1]
+
+
+class Step(Struct, frozen=True, gc=False):
+    kind: Literal[
+        "read",  # answer with `found`; answer every other kind with `done`
+        "take",  # write the timer, the value and the switch
+        "change",  # write the value
+        "refresh",  # write again what restarts the timer
+        "reassert",  # take it anew, switching it off first
+        "restore",  # write the standing value and its timer, and leave it switched on
+        "release",
+    ]
+    control: Control
+    value: float = 0.0
+    timer_s: float = 0.0
+
+
+class ControlKeeper:
+    """`claims` are those that the last run stored, or None if it stored nothing."""
+
+    def __init__(
+        self, revert_s: float, claims: Mapping[Control, Claim] | None, sole_controller: bool = False
+    ) -> None:
+        self.claims: dict[Control, Claim] = dict(claims or {})
+        self.failures: dict[Control, DeviceError] = {}  # of the last series of `steps`
+        self._revert_s = revert_s
+        self._has_history = claims is not None
+        self._sole_controller = sole_controller
+        self._device = self._described = DeviceInfo()
+        self._rating_va = 0.0
+        self._timers_s: Mapping[Control, float] = {}
+        self._standing = {c: claim.standing for c, claim in self.claims.items() if claim.standing}
+        self._held: dict[Control, float] = {}  # our values that the device is known to have
+        self._doubtful: set[Control] = set()  # to be read before anything else is done to them
+        self._armed_s: dict[Control, float] = {}  # absent: the next write must take it anew
+        self._written_s: dict[Control, float] = {}
+        self._read_s: dict[Control, float] = {}
+        self._limit_moved_s = -inf
+        self._last_limit_claim: Claim | None = None
+
+    @property
+    def device(self) -> DeviceInfo:
+        """The device with its standing values. It is the same object until one of them changes."""
+        return self._described
+
+    def meet(self, device: DeviceInfo, timers_s: Mapping[Control, float], rating_va: float) -> None:
+        """Call at each new connection, with the timer of each control (0 where it has none)."""
+        self._device, self._timers_s, self._rating_va = device, timers_s, rating_va
+        self._held = {c: value for c, value in self._held.items() if c in timers_s}
+        self._describe()
+        self.doubt()
+
+    def doubt(self) -> None:
+        """The device may have lost our setpoints, or been given others."""
+        self._doubtful = set(self._timers_s)
+        self._armed_s.clear()
+
+    def correction(self, decided: Setpoint) -> Setpoint | None:
+        """What the device holds of ours, or None if `decided` was carried out and still holds."""
+        held = self._held.get
+        limit_w = held("p_limit")
+        if limit_w is None and self._standing and self._is_above_standing(decided.p_limit_w):
+            limit_w = decided.p_limit_w
+        in_force = Setpoint(limit_w, held("p_set"), held("q"), held("voltage"))
+        return in_force if self.failures or in_force != decided else None
+
+    def checks(self, now_s: float) -> list[Step]:
+        """The reads that are due. Carry them out before the core decides."""
+        return [Step("read", control) for control in self._timers_s if self._is_due(control, now_s)]
+
+    def steps(
+        self,
+        setpoint: Setpoint,
+        now_s: float,
+        reassert: Collection[Control] = (),
+        refresh: bool = True,
+    ) -> Iterator[Step]:
+        """Report on each step, and store `claims` if they changed, before asking for the next."""
+        self.failures = {}
+        releases: list[Control] = []
+        unsettled: set[Control] = set()
+        for control, value in setpoint.by_control().items():
+            if value is None and control not in self.claims and control not in self._doubtful:
+                continue
+            if self._must_read_first(control, value, now_s):
+                held = self._held.get(control)
+                yield Step("read", control)
+                if control in self.failures or self._held.get(control) != held:
+                    unsettled.add(control)  # the setpoint rests on something that was not true
+                    continue
+            if value is None or (control == "p_limit" and self._is_above_standing(value)):
+                releases.append(control)
+            elif step := self._hold(control, value, now_s, control in reassert, refresh):
+                yield step
+        # Releases come last, so that a P limit and a P target hand over with no gap.
+        for control in releases:
+            other = _OTHER_P_CONTROL.get(control)
+            is_needed = other and (other in self.failures or other in unsettled)
+            if control in self.claims and control in self._timers_s and not is_needed:
+                yield self.release_of(control)
+
+    def release_of(self, control: Control) -> Step:
+        standing = self._standing.get(control)
+        if standing is None or standing.value is None:
+            return Step("release", control)
+        return Step("restore", control, standing.value, standing.timer_s)
+
+    def done(self, step: Step, now_s: float) -> None:
+        control = step.control
+        if step.kind in ("release", "restore"):
+            self._drop(control, now_s)
+            return
+        self._held[control], self._written_s[control] = step.value, now_s
+        if step.kind != "change":
+            self._armed_s[control] = now_s
+
+    def failed(self, step: Step, error: DeviceError) -> None:
+        """A write that got no answer may still have arrived, so the control is read again."""
+        self.failures[step.control] = error
+        self._doubtful.add(step.control)
+        self._armed_s.pop(step.control, None)
+
+    def found(self, control: Control, found: Found | None, now_s: float) -> None:
+        """The answer to a read. None says that the control is switched off."""
+        is_first = control not in self._read_s
+        is_routine = control not in self._doubtful and not self._has_lapsed(control, now_s)
+        self._read_s[control] = now_s
+        self._doubtful.discard(control)
+        claim = self.claims.get(control)
+        if found is not None and found.value is None:
+            if claim and claim.between and control not in self._held:
+                self._held[control] = max(claim.between[0], 0.0)
+        elif found and found.value is not None and self._is_ours(control, found, is_first):
+            if not (is_routine and control in self._held):
+                self._inherit(control, found.value, now_s)
+        elif not self._may_be_late(control, found, now_s, is_routine):
+            if claim:
+                self._drop(control, now_s)
+            if found is None or found.is_neutral:
+                self._standing.pop(control, None)
+            else:
+                self._standing[control] = found
+            self._describe()
+
+    def _is_due(self, control: Control, now_s: float) -> bool:
+        if control in self._doubtful:
+            return True
+        if control != "p_limit" and control not in self._held and control not in self._standing:
+            return False
+        age_s = now_s - self._read_s.get(control, -inf)
+        if self._has_lapsed(control, now_s):
+            return age_s >= _JUST_READ_S
+        if control == "p_limit":  # a grid operator may set or lift a limit at any time
+            return min(age_s, now_s - self._limit_moved_s) >= _READ_EVERY_S
+        return control not in self._held and age_s >= _READ_EVERY_S
+
+    def _has_lapsed(self, control: Control, now_s: float) -> bool:
+        """Whether its timer may have fired. Not every device restarts it for a new value."""
+        if control not in self._held:
+            return False
+        return now_s - self._armed_s.get(control, -inf) >= (self._timer_s(control) or inf)
+
+    def _must_read_first(self, control: Control, value: float | None, now_s: float) -> bool:
+        if control in self._doubtful:
+            return True
+        if value is None or control in self.claims or control not in self._timers_s:
+            return False
+        return now_s - self._read_s.get(control, -inf) >= _JUST_READ_S
+
+    def _is_ours(self, control: Control, found: Found, is_first: bool) -> bool:
+        if (claim := self.claims.get(control)) and claim.covers(found.value or 0.0):
+            return True
+        if self._sole_controller:
+            return not (control == "p_limit" and found.is_neutral)
+        # Release 0.1.0 stored no claims, but its timer gives its leftover away.
+        return is_first and not self._has_history and found.timer_s == self._revert_s
+
+    def _may_be_late(
+        self, control: Control, found: Found | None, now_s: float, is_routine: bool
+    ) -> bool:
+        """Whether the registers may only be failing to show our last write."""
+        if not is_routine:
+            return False
+        if control in self.claims:
+            return (found is None or found.is_neutral) and control not in self._standing
+        was = self._last_limit_claim if control == "p_limit" else Claim()
+        is_recent = now_s - self._written_s.get(control, -inf) < _READ_EVERY_S
+        return bool(is_recent and found and was and was.covers(found.value or 0.0))
+
+    def _inherit(self, control: Control, value: float, now_s: float) -> None:
+        held = self._held.get(control)
+        if held is None or abs(held - value) > 10 * _SAME_LIMIT * self._rating_va:
+            self._held[control] = value
+        self._claim(control, self._held[control], now_s)
+
+    def _hold(
+        self, control: Control, value: float, now_s: float, reassert: bool, refresh: bool
+    ) -> Step | None:
+        timer_s, armed_s = self._timer_s(control), self._armed_s.get(control)
+        is_same = self._held.get(control) == value
+        if is_same and not refresh:
+            return None
+        self._claim(control, value, now_s)
+        if reassert:
+            return Step("reassert", control, value, timer_s)
+        if armed_s is None:
+            return Step("take", control, value, timer_s)
+        if timer_s and now_s - armed_s >= timer_s / REFRESHES_PER_TIMER:
+            return Step("refresh", control, value, timer_s)
+        return None if is_same else Step("change", control, value, timer_s)
+
+    def _claim(self, control: Control, value: float, now_s: float) -> None:
+        claim = self.claims.get(control)
+        if control != "p_limit":
+            if claim is None:
+                self.claims[control] = Claim(self._standing.get(control))
+            return
+        margin, held = _CLAIM_MARGIN * self._rating_va, self._held.get(control, value)
+        low, high = min(held, value) - margin, max(held, value) + margin
+        if claim and claim.between and claim.covers(value):
+            is_too_wide = claim.between[1] - claim.between[0] > high - low + margin
+            if not is_too_wide:
+                return
+        self.claims[control] = Claim(self._standing.get(control), (low, high))
+        self._limit_moved_s = now_s
+
+    def _drop(self, control: Control, now_s: float) -> None:
+        claim = self.claims.pop(control, None)
+        self._held.pop(control, None)
+        self._armed_s.pop(control, None)
+        self._written_s[control] = now_s
+        if control == "p_limit":
+            self._last_limit_claim, self._limit_moved_s = claim, now_s
+
+    def _timer_s(self, control: Control) -> float:
+        """Our timer would switch a standing limit off with ours, so that one keeps its own."""
+        if control == "p_limit" and (standing := self._standing.get(control)):
+            return standing.timer_s
+        return self._timers_s.get(control, 0.0)
+
+    def _is_above_standing(self, limit_w: float | None) -> bool:
+        standing = self._standing.get("p_limit")
+        if limit_w is None or standing is None or standing.value is None:
+            return False
+        return limit_w >= standing.value - _SAME_LIMIT * self._rating_va
+
+    def _describe(self) -> None:
+        values = (self._standing.get(c, UNREADABLE).value for c in RELEASED.by_control())
+        timed = tuple(c for c in self._device.timed_controls if self._timer_s(c))
+        described = replace(self._device, standing=Setpoint(*values), timed_controls=timed)
+        if described != self._described:
+            self._described = described
