@@ -19,7 +19,7 @@ _EXTRA_OF_MODULE = dict.fromkeys(
         *("power_grid_model", "scipy"),
     ),
     "sim",
-) | {"dask": "cluster", "distributed": "cluster"}
+) | {"dask": "cluster", "distributed": "cluster", "opendssdirect": "opendss"}
 
 
 def _show_version(asked: bool) -> None:

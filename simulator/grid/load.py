@@ -42,8 +42,13 @@ def load_grid(document: Document, at: Place = ("grid",)) -> Grid:
             grid = build_grid(value)
     else:
         grid = _read_named(document, at, value)
+    return checked_grid(document, at, grid, value if isinstance(value, str) else None)
+
+
+def checked_grid(document: Document, at: Place, grid: Grid, name: str | None) -> Grid:
+    """`grid` with its notes, if it keeps the rules that hold for every format."""
     if problem := _find_problem(grid):
-        raise document.error(at, f"{value}: {problem}" if isinstance(value, str) else problem)
+        raise document.error(at, f"{name}: {problem}" if name else problem)
     sources = {source.bus: source for source in grid.sources}
     notes = (*grid.notes, *_holding_notes(grid), *_island_notes(grid))
     return replace(grid, sources=tuple(sources.values()), notes=notes)
@@ -78,7 +83,9 @@ def _read_named(document: Document, at: Place, name: str) -> Grid:
     if is_file and suffix in _READERS:
         return _READERS[suffix](path)
     if is_file:
-        cure = _CURES.get(suffix, "use pandapower .json, MATPOWER .m, .yaml or a folder of CSV")
+        cure = _CURES.get(
+            suffix, "use OpenDSS .dss, pandapower .json, MATPOWER .m, .yaml or a folder of CSV"
+        )
         raise document.error(at, f"cannot read {path.name} as a grid; {cure}")
     if suffix or len(Path(name).parts) > 1:
         raise document.error(at, f"there is no file {path}; paths are relative to this file")

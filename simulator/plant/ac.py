@@ -32,16 +32,18 @@ class AcPlant(Plant):
         super().__init__(setup)
         specs: list[DeviceSpec] = [*setup.inverters, *setup.meters]
         bus_v = {bus.name: bus.nominal_voltage_v for bus in setup.grid.buses}
+        own_v = {spec.name: terminal_voltage_v(bus_v[spec.bus]) for spec in specs}
+        own_v |= setup.terminal_voltages_v
         self.flow = setup.engine(setup.grid, [Connection(spec.bus, spec.phase) for spec in specs])
         self.source_voltage_pu = setup.source_voltage_pu
         self.inverters = {
-            spec.name: Inverter(spec, terminal_voltage_v(bus_v[spec.bus]), setup, self.ambient)
+            spec.name: Inverter(spec, own_v[spec.name], setup, self.ambient)
             for spec in setup.inverters
         }
         self.converters = self.inverters
         alone = {spec.name for spec in setup.meters}
         self.meters = {
-            spec.name: self._meter(spec, terminal_voltage_v(bus_v[spec.bus]))
+            spec.name: self._meter(spec, own_v[spec.name])
             for spec in specs
             if spec.name in alone or spec.name in setup.metered_loads
         }

@@ -138,3 +138,5 @@ class Setup:
     own_load_q_series: Mapping[int, Series] = field(default_factory=dict)  # if Q differs from P
     generator_series: Mapping[int, Series] = field(default_factory=dict)
     sunlit_generators: tuple[int, ...] = ()  # those that `sun` events move too
+    # By device: its nominal voltage, where it is connected between two phases.
+    terminal_voltages_v: Mapping[str, float] = field(default_factory=dict)

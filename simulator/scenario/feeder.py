@@ -13,7 +13,7 @@ from simulator.grid.demand import Demand
 from simulator.grid.flow import FlowError
 from simulator.grid.model import PHASES, Connection
 from simulator.grid.sensitivity import sensitivities
-from simulator.scenario import dc
+from simulator.scenario import dc, opendss
 from simulator.scenario.file import Inverter
 from simulator.scenario.load import Scenario
 from simulator.scenario.timetable import read_timetable
@@ -24,6 +24,7 @@ def derive_settings(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = Fa
     with placing_law_errors(scenario):
         if scenario.is_dc:
             dc.check_law(choice.kind)
+        opendss.check_law(scenario.setup, choice.kind)
         return choice.law.derive(choice.settings, describe_feeder(scenario, epoch_s, is_real))
 
 
@@ -68,7 +69,7 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = Fa
     ]
     connections = [Connection(node.bus, node.phase) for node in scenario.nodes]
     phases = [Connection(at.bus, phase) for at in connections if not at.phase for phase in PHASES]
-    return Feeder(
+    feeder = Feeder(
         current="dc" if scenario.is_dc else "ac",
         period_s=file.period_s,
         voltage_band_pu=file.voltage_band_pu,
@@ -97,6 +98,7 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = Fa
         epoch_s=epoch_s,
         is_real=is_real,
     )
+    return opendss.describe(feeder, scenario.setup, grid)
 
 
 def _buses(scenario: Scenario) -> tuple[FeederBus, ...]:

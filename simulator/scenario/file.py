@@ -13,6 +13,7 @@ from protocols.mqtt.topics import check_name, check_node_name
 from simulator.dc.grid import DcGrid
 from simulator.devices.faults import Faults
 from simulator.grid.load import InlineGrid
+from simulator.opendss.circuit import ShapeKind
 from simulator.plant.behaviour import Behaviour
 from simulator.plant.events import Event, Scale, SourceVoltage, Weather
 from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
@@ -121,6 +122,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     respect_ratings: bool = True  # of cables and transformers; loading is reported either way
     load_variation_pct: Annotated[float, Meta(ge=0, le=300)] = 0.0  # a standard deviation
     plant: Mismatch = Mismatch()
+    load_shapes: ShapeKind | None = None  # those of an OpenDSS feeder that drive the run
 
     def __post_init__(self) -> None:
         if self.site is not None:

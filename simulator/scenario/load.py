@@ -20,7 +20,7 @@ from simulator.plant.ac import AcPlant
 from simulator.plant.base import Plant
 from simulator.plant.events import BehaviourChange, LineSwitch
 from simulator.plant.spec import Setup
-from simulator.scenario import dc, devices
+from simulator.scenario import dc, devices, opendss
 from simulator.scenario.file import FORMAT, Inverter, Meter, ScenarioFile
 from simulator.scenario.mismatch import real_setup
 from simulator.scenario.profiles import read_profiles, run_duration_s
@@ -112,7 +112,10 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
     file = document.convert(ScenarioFile)
     own = read_law(document, scenario_settings)
     laws = {name: read_law(document, scenario_settings, ("laws", name)) for name in file.laws or ()}
-    if file.dc_grid is None:
+    if dss := opendss.read_feeder(document, file):
+        file = dss.file
+        inverters, meters, grid = devices.resolve(document, file, dss.grid)
+    elif file.dc_grid is None:
         inverters, meters, grid = devices.resolve(document, file, load_grid(document))
     else:
         inverters, meters, grid = dc.resolve(document, file, file.dc_grid)
@@ -135,6 +138,8 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         seed=file.seed,
         load_variation_pct=file.load_variation_pct,
     )
+    if dss:
+        setup, in_use = dss.complete(setup), [*in_use, *dss.shapes]
     choice, law_at = _choose(law, own, laws)
     scenario = Scenario(
         document=document,

@@ -1,0 +1,214 @@
+"""OpenDSS as the plant's power flow."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+from opendssdirect import DSSException
+
+from protocols.errors import InputError, suggest
+from simulator.grid.flow import Floats, FlowError, FlowResult
+from simulator.grid.model import Connection, Generator, Grid, Load
+from simulator.opendss import engine, wiring
+from simulator.opendss.circuit import Circuit
+from simulator.opendss.controls import Controls
+from simulator.opendss.engine import Complexes, command, each, listed, number
+from simulator.opendss.injections import Devices, Generators, Loads
+from simulator.opendss.readings import Readings, solved_voltages
+from simulator.opendss.topology import closing
+from simulator.opendss.wiring import Pair, Port
+
+# OpenDSS's own tolerance of 1e-4 p.u. is coarser than an inverter's voltage register.
+_TOLERANCE_PU = 1e-6
+_PRECISE_PU = 1e-10
+
+
+@dataclass(frozen=True)
+class OpenDss:
+    """The `Engine` of one scenario."""
+
+    circuit: Circuit
+    names: Sequence[str] = ()  # of the inverters and meters, in the order of the connections
+    # By name: the two nodes of a single-phase device. Its own load is connected there too.
+    pairs: Mapping[str, Pair] = field(default_factory=dict)
+    clock_s: float = 0.0  # the time of day at which the run starts
+
+    def __call__(self, grid: Grid, connections: Sequence[Connection]) -> "DssFlow":
+        return DssFlow(self, grid, connections)
+
+    def ports(self, at: Connection | Load | Generator, name: str = "") -> list[Port]:
+        bus = self.circuit.buses[at.bus]
+        pair = self.pairs.get(at.name if isinstance(at, Load) else name)
+        pairs = [pair] if pair else wiring.device_pairs(at.bus, bus, at.phase)
+        return [wiring.port(at.bus, bus, pair) for pair in pairs]
+
+
+class DssFlow:
+    """`grid` is the circuit's own, as the scenario has changed it."""
+
+    balanced = False
+
+    def __init__(self, feeder: OpenDss, grid: Grid, connections: Sequence[Connection]) -> None:
+        self.circuit = circuit = feeder.circuit
+        self.grid = grid
+        self.connections = tuple(connections)
+        names = feeder.names if len(feeder.names) == len(connections) else [""] * len(connections)
+        self.ports = list(map(feeder.ports, connections, names))
+        self.dss = dss = engine.borrow(self)
+        engine.run(dss, circuit.commands)
+        dss.Solution.MaxIterations(2 * engine.LEAST_ITERATIONS)
+        dss.Solution.MaxControlIterations(engine.LEAST_ITERATIONS)
+        dss.Solution.MinIterations(2)
+        dss.Solution.Convergence(_TOLERANCE_PU)
+        self._loads = Loads(dss, circuit, grid, feeder.ports)
+        self._generators = Generators(dss, circuit, grid, feeder.ports)
+        self._devices = Devices(dss, self.ports)
+        self._controls = Controls(dss, is_on=circuit.has_controls, clock_s=feeder.clock_s)
+        self._sources_pu = {name: number(dss, "pu") for name in each(dss, "vsource")}
+        self._source_voltage_pu: float | None = None
+        self._stranded: set[str] = set()  # the generators that are off for want of a source
+        for given, real in zip(circuit.grid.branches, grid.branches, strict=True):
+            if real.in_service != given.in_service:
+                self._switch(real.name, real.in_service)
+            if real.z_ohm != given.z_ohm:
+                self._scale_impedance(real.name, abs(real.z_ohm / given.z_ohm))
+        self._rebuild()
+
+    @property
+    def rated_branches(self) -> NDArray[np.intp]:
+        return self.readings.rated_branches
+
+    @property
+    def tap_positions(self) -> Mapping[str, int]:
+        return self._controls.tap_positions
+
+    @property
+    def tap_operations(self) -> Mapping[str, int]:
+        return self._controls.tap_operations
+
+    @property
+    def capacitor_operations(self) -> Mapping[str, int]:
+        return self._controls.capacitor_operations
+
+    def solve(
+        self,
+        p_w: Sequence[float] | Floats,
+        q_var: Sequence[float] | Floats,
+        *,
+        load_p_scale: float | Floats = 1.0,
+        load_q_scale: float | Floats = 1.0,
+        generation_scale: float | Floats = 1.0,
+        source_voltage_pu: float | None = None,
+    ) -> FlowResult:
+        return self.readings.result(
+            self.node_voltages(
+                p_w, q_var, load_p_scale, load_q_scale, generation_scale, source_voltage_pu
+            )
+        )
+
+    def node_voltages(
+        self,
+        p_w: Sequence[float] | Floats,
+        q_var: Sequence[float] | Floats,
+        load_p_scale: float | Floats = 1.0,
+        load_q_scale: float | Floats = 1.0,
+        generation_scale: float | Floats = 1.0,
+        source_voltage_pu: float | None = None,
+    ) -> Complexes:
+        """Solve, and give only the voltage of each of OpenDSS's nodes."""
+        power_kw = np.array([p_w, q_var], dtype=float) * self._kilo_if_supplied
+        if not np.isfinite(power_kw.sum() + np.sum(load_p_scale + load_q_scale)):
+            raise FlowError("the power flow was given a power that is not a finite number")
+        self._devices.set_kw(power_kw)
+        self._loads.scale(load_p_scale, load_q_scale)
+        self._generators.scale(generation_scale)
+        if source_voltage_pu != self._source_voltage_pu:
+            self._set_sources(source_voltage_pu)
+        if (voltages := self._converge()) is None:
+            self.dss.Text.Command("buildy")  # with the present loads in it, and then from no load
+            self.dss.YMatrix.SolutionInitialized(False)
+            if (voltages := self._converge()) is None:
+                raise FlowError(
+                    f"OpenDSS did not converge with {power_kw[0].sum():,.0f} kW from the "
+                    "inverters. That or the load is probably more than the grid can carry; check "
+                    "the load scale and the ratings"
+                )
+        return voltages
+
+    def regulate(self, dt_s: float) -> bool:
+        try:
+            return self._controls.run(dt_s)
+        except DSSException as error:
+            raise FlowError(f"OpenDSS could not run its controls: {error.args[1]}") from None
+
+    @contextmanager
+    def precisely(self) -> Iterator[None]:
+        before_pu = self.dss.Solution.Convergence()
+        self.dss.Solution.Convergence(_PRECISE_PU)
+        try:
+            yield
+        finally:
+            self.dss.Solution.Convergence(before_pu)
+
+    def switch_line(self, name: str, closed: bool) -> None:
+        """Open or close a line. Buses that lose their source are de-energised."""
+        names = [line.name for line in self.grid.lines]
+        if name not in names:
+            raise InputError(f"the grid has no line '{name}'; {suggest(name, names)}")
+        lines = (
+            replace(line, in_service=closed) if line.name == name else line
+            for line in self.grid.lines
+        )
+        self.grid = replace(self.grid, lines=tuple(lines))
+        self._switch(name, closed)
+        self._rebuild()
+
+    def _switch(self, name: str, closed: bool) -> None:
+        element = self.circuit.branches[name]
+        engine.run(self.dss, closing(element) if closed else [f"{command('open', element)} 1"])
+
+    def _scale_impedance(self, name: str, factor: float) -> None:
+        dss, element = self.dss, self.circuit.branches[name]
+        dss.Circuit.SetActiveElement(element)
+        values: dict[str, object] = {}
+        if element.startswith("line."):
+            values["length"] = factor * number(dss, "length")
+        elif element.startswith(("transformer.", "autotrans.")):
+            for key in ("xscarray", "%rs"):
+                values[key] = "".join(f"{factor * float(each)} " for each in listed(dss, key))
+        dss.Text.Command(command("edit", element, **values))
+
+    def _rebuild(self) -> None:
+        """After a change of the network, which may number the nodes anew."""
+        dss, live = self.dss, self.grid.energised_buses()
+        self.energised = np.array([bus.name in live for bus in self.grid.buses])
+        self._kilo_if_supplied = np.array([1e-3 * (at.bus in live) for at in self.connections])
+        units = zip(self._generators.elements, self.grid.generators, strict=True)
+        stranded = {element for element, unit in units if unit.bus not in live}
+        engine.run(dss, [command("disable", name) for name in sorted(stranded - self._stranded)])
+        engine.run(dss, [command("enable", name) for name in sorted(self._stranded - stranded)])
+        self._stranded = stranded
+        dss.Text.Command("buildy")
+        dss.YMatrix.SolutionInitialized(False)
+        self.readings = Readings(dss, self.circuit, self.grid, self.ports)
+
+    def _set_sources(self, voltage_pu: float | None) -> None:
+        if voltage_pu is not None and not 0 < voltage_pu < np.inf:
+            raise FlowError(f"the source voltage must be above 0 p.u., got {voltage_pu:g}")
+        for name, own_pu in self._sources_pu.items():
+            self.dss.Text.Command(command("edit", f"vsource.{name}", pu=voltage_pu or own_pu))
+        self._source_voltage_pu = voltage_pu
+
+    def _converge(self) -> Complexes | None:
+        """OpenDSS raises nothing when it diverges."""
+        solution = self.dss.Solution
+        try:
+            solution.InitSnap()
+            solution.SolveNoControl()
+        except DSSException:
+            return None
+        voltages = solved_voltages(self.dss)
+        return voltages if solution.Converged() and np.isfinite(voltages.sum()) else None
