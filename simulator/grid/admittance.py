@@ -31,6 +31,7 @@ class Admittances:
         self._nominal_v = np.array([bus.nominal_voltage_v for bus in grid.buses])
         ends = [(index[item.from_bus], index[item.to_bus]) for item in branches]
         self.ends = np.array(ends, dtype=np.intp).reshape(-1, 2)
+        self.in_service = np.array([item.in_service for item in branches], dtype=bool)
         blocks = _blocks_siemens(branches, balanced)
         blocks *= self._nominal_v[self.ends[:, 1], None, None, None, None] ** 2
         rows = np.arange(2 * len(branches) * phases).reshape(-1, 2, 1, phases, 1)

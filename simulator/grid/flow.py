@@ -17,6 +17,7 @@ from simulator.grid.admittance import Admittances, Complexes, branch_loading_pct
 from simulator.grid.model import PHASES, Connection, Generator, Grid, Load, some_names
 from simulator.grid.pgm import build_model
 from simulator.grid.regulators import Regulators
+from simulator.grid.slopes import Jacobian, Slopes
 from simulator.grid.voltage_control import VoltageControl
 
 Floats = NDArray[np.float64]
@@ -112,6 +113,7 @@ class AcFlow:
         self._dead = np.flatnonzero(~self.energised)
         self._supplied = self.energised[self._slot_buses].astype(float)
         self._admittances: Admittances | None = None
+        self._jacobian: Jacobian | None = None
         self._to_currents, self.rated_branches = None, np.zeros(0, dtype=np.intp)
         if grid.has_ratings:
             self._admittances = Admittances(grid, balanced=self.balanced)
@@ -204,6 +206,28 @@ class AcFlow:
                 state = self.solve(*injections, **conditions)
                 spans[row] = state.voltage_min_pu, state.voltage_max_pu
         return spans
+
+    def slopes(self, unit_va: Floats) -> Slopes:
+        """At the state last solved, for changes of P and Q in each connection's `unit_va`."""
+        if self._jacobian is None:
+            is_free = self.energised.copy()
+            is_free[[self._index[source.bus] for source in self.grid.sources]] = False
+            self._jacobian = Jacobian(
+                self._admittances or Admittances(self.grid, balanced=self.balanced),
+                is_free,
+                self._slot_buses[self._own],
+                self._shares[self._own],
+                np.array([self._index[unit.bus] for unit in self._holding.units], dtype=np.intp),
+            )
+        sizes_pu = self._nodes["u_pu"].reshape(len(self.energised), -1)
+        slots, exponents_va = self._yielding, np.zeros(sizes_pu.shape, dtype=complex)
+        buses, exponents = self._slot_buses[slots], self._exponents[slots, None]
+        powers_va = (self._power[0, slots] + 1j * self._power[1, slots])[:, None]
+        shares = 1.0 if self.balanced else self._shares[slots]
+        np.add.at(
+            exponents_va, buses, exponents * powers_va * shares * sizes_pu[buses] ** exponents
+        )
+        return self._jacobian.slopes(self._phasors_pu(), exponents_va.ravel(), unit_va)
 
     def gradients(self) -> tuple[Floats, Floats]:
         """dV/dP and dV/dQ at the state last solved, in p.u. for each W or var.

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from simulator.grid.flow import AcFlow, FlowError
 from simulator.grid.model import Connection
 from simulator.optimum import least_curtailment
-from tests.simulator.grid.support import PV_BUSES, PV_RATINGS_VA, load
+from tests.simulator.grid.support import PV_BUSES, PV_RATINGS_VA, load, saved
 
 BAND = (0.95, 1.05)
 OVERVOLTAGE = {"load_p_scale": 0.3, "load_q_scale": 0.3, "source_voltage_pu": 1.03}
@@ -124,3 +124,68 @@ def test_single_phase_inverters_hold_every_phase():
     assert optimum.feasible and optimum.curtailed_w > 0
     assert result.voltage_max_pu == pytest.approx(1.05, abs=1e-6)
     assert result.voltage_min_pu > 0.95 - 1e-6
+
+
+class OnlySolves:
+    """Another engine: a flow that offers no slopes."""
+
+    def __init__(self, flow):
+        self._flow = flow
+
+    def __getattr__(self, name):
+        assert name not in ("slopes", "gradients")
+        return getattr(self._flow, name)
+
+
+def sunny_village():
+    net = pn.create_kerber_landnetz_freileitung_2()
+    net.load.p_mw = 0.001
+    net.line.max_i_ka = 0.09
+    for bus in net.load.bus:
+        pp.create_sgen(net, bus, 0.0, controllable=True, min_p_mw=0, max_p_mw=0.025)
+    net.sgen[["min_q_mvar", "max_q_mvar"]] = 0.0
+    return net
+
+
+@pytest.mark.parametrize("engine", [lambda flow: flow, OnlySolves])
+@pytest.mark.parametrize("transformer_mva", [0.06, 0.25])
+def test_ratings_hold_in_pandapower_and_cost_no_more_than_in_its_opf(
+    transformer_mva, engine, tmp_path
+):
+    net = sunny_village()
+    net.trafo.sn_mva = transformer_mva
+    flow = engine(AcFlow(load(saved(net, tmp_path)), [Connection(str(b)) for b in net.sgen.bus]))
+    fleet = {"rating_va": [25e3] * 8, "available_w": [25e3] * 8, "q_max_var": [0] * 8}
+    ours = least_curtailment(flow, band_pu=BAND, watched="buses", **fleet)
+    free = least_curtailment(flow, band_pu=BAND, watched="buses", respect_ratings=False, **fleet)
+    assert ours.feasible and free.curtailed_w < ours.curtailed_w - 1e3
+
+    net.sgen.p_mw = ours.p_w / 1e6
+    pp.runpp(net, numba=False)
+    worst_pct = max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max())
+    assert worst_pct == pytest.approx(100, abs=0.02) and net.res_bus.vm_pu.max() < 1.05001
+
+    net.bus[["min_vm_pu", "max_vm_pu"]] = BAND
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    for unit in net.sgen.index:
+        pp.create_poly_cost(net, unit, "sgen", -1000)
+    pp.runopp(net, numba=False, calculate_voltage_angles=False)
+    # Behind the small transformer, runopp stops at a point that makes 1.2 kW less.
+    assert ours.p_w.sum() > 1e6 * net.res_sgen.p_mw.sum() - 100
+
+
+def test_an_overload_that_no_inverter_can_mend_frees_no_other_rating():
+    cable = {"r_ohm": 0.02, "x_ohm": 0.01, "max_current_a": 20}
+    lines = [{"from": "a", "to": "b", "r_ohm": 0.01, "x_ohm": 0.01}]
+    lines += [{"from": "b", "to": bus, **cable} for bus in ("shop", "roof")]
+    grid = load({"nominal_voltage_v": 400, "lines": lines, "loads": [{"bus": "shop", "p_kw": 25}]})
+    flow = AcFlow(grid, [Connection("roof")])
+    optimum = least_curtailment(flow, [2e4], [2e4], BAND, watched="buses")
+    _, shop_pct, roof_pct = flow.solve(optimum.p_w, optimum.q_var).loading_pct
+    assert not optimum.feasible and shop_pct > 175
+    assert roof_pct == pytest.approx(100, abs=0.01) and optimum.p_w[0] > 13.8e3
+
+
+def test_inverters_on_the_source_bus_can_change_nothing():
+    optimum = least_curtailment(feeder([1]), [1e5], [9e4], BAND, watched="buses")
+    assert not optimum.feasible and optimum.curtailed_w == 0

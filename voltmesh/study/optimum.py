@@ -18,6 +18,7 @@ from simulator.scenario.fleet import without_hardware
 from voltmesh.study.sampling import steps_between_samples
 
 OPTIMUM = "optimum"
+_MOST_ANSWERS = 5  # in one moment, to taps that keep moving
 
 
 class OptimumBench:
@@ -74,11 +75,19 @@ class OptimumBench:
         for event, begins in self._timeline.due(time_s):
             self.plant.apply(event, begins)
         try:
-            self._steer(time_s)
-            self.plant.advance(time_s)
+            for _ in range(_MOST_ANSWERS):
+                switched = self._switched()
+                self._steer(time_s)
+                self.plant.advance(time_s)
+                if self._switched() == switched:
+                    break
         except FlowError as error:
             raise FlowError(f"{self.scenario.document.path}: at {time_s:g} s, {error}") from None
         self.tally.add()
+
+    def _switched(self) -> object:
+        """Regulators and capacitors act on their own, and the optimum answers at once."""
+        return dict(self.plant.tap_positions), dict(self.plant.capacitor_operations)
 
     def _steer(self, time_s: float) -> None:
         plant, inverters = self.plant, list(self.plant.inverters.values())
@@ -86,8 +95,9 @@ class OptimumBench:
             return
         offers_w = [_offer_w(inverter, time_s) for inverter in inverters]
         offers_w += [None] * len(plant.setup.meters)
-        p_scale, q_scale = plant.load_scales(time_s)
-        moment = offers_w, np.append(p_scale, q_scale).tolist(), self._timeline.last_s
+        conditions = plant.conditions(time_s)
+        scales = [np.asarray(value).tolist() for value in conditions.values()]
+        moment = offers_w, scales, self._timeline.last_s, self._switched()
         if moment == self._moment:
             return
         self._moment = moment
@@ -101,9 +111,8 @@ class OptimumBench:
             start=self._start,
             q_max_var=[envelope.q_max_var for envelope in self._envelopes],
             q_absorb_max_var=[-envelope.q_min_var for envelope in self._envelopes],
-            load_p_scale=p_scale,
-            load_q_scale=q_scale,
-            source_voltage_pu=plant.source_voltage_pu,
+            respect_ratings=self.scenario.file.respect_ratings,
+            **conditions,
         )
         # From the last answer the search would stop at once, with more Q than is needed by now.
         self._start = best if best.curtailed_w else None

@@ -54,3 +54,12 @@ def test_a_long_run_skips_steps_but_no_event():
     expected_wh = summary["final"]["curtailed_w"] * (86_400 - 7) / 3600
     assert summary["curtailed_wh"] == pytest.approx(expected_wh, rel=2e-5)
     assert summary["available_wh"] == pytest.approx(3 * 9500 * (86_400 - 7) / 3600)
+
+
+@pytest.mark.parametrize(("respect", "loading_pct"), [(True, 100), (False, 150)])
+def test_it_holds_a_cable_against_solar_that_no_law_knows_of(respect, loading_pct):
+    solar = [{"bus": "2", "p_kw": 8}]
+    keys = street(3, duration_s=1, respect_ratings=respect, plant={"solar": solar})
+    keys["grid"]["lines"][0]["max_current_a"] = 25
+    summary = optimum(keys)
+    assert summary["loading_max_pct"] == pytest.approx(loading_pct, abs=0.1 if respect else 2)

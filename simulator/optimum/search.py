@@ -1,0 +1,70 @@
+"""From a first guess to the optimum, in steps no longer than the slopes can be trusted."""
+
+import numpy as np
+
+from simulator.grid.flow import Floats, FlowError
+from simulator.optimum.problem import Point, Problem
+from simulator.optimum.step import Stepper
+
+_NEAR_BAND_PU = 0.05
+_SETTLED_COST = 1e-7
+_SMALL_GAIN = 1e-5
+_MAX_ROUNDS = 80
+_ROUNDS_TO_LAND = 10
+_TRUSTED_PU = 0.03  # the most by which a step may miss the voltages that it expected
+_SAME_SLOPES = 0.01  # of a rating: they take much of the time, so they serve nearby points too
+
+
+def first_point(problem: Problem, guesses: list[Floats]) -> Point:
+    """The first guess near the band, else the nearest. Far outside it, slopes mislead."""
+    points = []
+    for point in filter(None, map(problem.evaluate, guesses)):
+        if point.violation_pu < _NEAR_BAND_PU:
+            return point
+        points.append(point)
+    points.sort(key=lambda point: point.violation_pu)
+    if nearest := next(filter(None, (problem.evaluate(p.setpoints) for p in points)), None):
+        return nearest
+    raise FlowError(
+        "the power flow did not converge at full or at no output, so there is no optimum; "
+        "the load is probably more than the grid can carry"
+    )
+
+
+def descend(problem: Problem, point: Point) -> Point:
+    """Improve on `point`, which must be the state that the flow solved last."""
+    stepper = Stepper(problem, point)
+    best, reach, sloped_at = point, 2.0, None
+    last_promise = np.inf
+    for rounds_left in range(_MAX_ROUNDS, 0, -1):
+        if sloped_at is None or np.abs(point.setpoints - sloped_at).max() > _SAME_SLOPES:
+            try:
+                slopes, sloped_at = problem.slopes(point), point.setpoints
+            except FlowError:  # on the edge of voltage collapse
+                break
+        target = stepper.step(point, slopes, reach)
+        if point.cost - target.cost < _SETTLED_COST and point.cost <= best.cost + _SETTLED_COST:
+            break
+        if abs(last_promise - target.cost) < _SMALL_GAIN:  # creeping along a flat ridge
+            stepper.damping = min(100 * stepper.damping, 1.0)
+        last_promise = target.cost
+        length = float(np.abs(target.setpoints - point.setpoints).max())
+        trial = problem.evaluate(target.setpoints)
+        if trial is None or _surprise_pu(trial, target) > _TRUSTED_PU:
+            reach = length / 2
+            continue
+        # A step may land just outside the limits, which the next one mends. So it is judged at
+        # what mending costs, and only the answer has to be inside.
+        hoped = stepper.merit(point) - stepper.merit(target)
+        missed = stepper.mending_cost(trial) - stepper.mending_cost(target)
+        if missed > 0.9 * hoped or rounds_left < _ROUNDS_TO_LAND:
+            reach = length / 2
+        elif missed < 0.5 * hoped:
+            reach = max(reach, 2 * length)
+        best = min(best, trial, key=lambda each: each.cost)
+        point = trial
+    return best
+
+
+def _surprise_pu(trial: Point, target: Point) -> float:
+    return float(np.abs(trial.voltages_pu - target.voltages_pu).max(initial=0.0))
