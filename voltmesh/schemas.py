@@ -12,7 +12,7 @@ from controller import laws
 from controller.config import CoordinatorConfig, NodeConfig
 from controller.laws import registry
 from protocols.modbus.profile import Profile
-from protocols.mqtt import messages
+from protocols.mqtt import feeder, messages
 
 Schema = dict[str, Any]
 
@@ -128,6 +128,8 @@ BUILDERS: dict[str, Callable[[], Schema]] = {
     "info": partial(_message, messages.Info),
     "telemetry": partial(_message, messages.Telemetry),
     "coordinator-telemetry": partial(_message, messages.CoordinatorTelemetry),
+    "feeder": partial(_message, feeder.FeederMap),
+    "estimate": partial(_message, feeder.FeederEstimate),
     "event": partial(_message, messages.Event),
     "peer": _peer,
     "command": partial(_message, messages.Command),

@@ -40,6 +40,11 @@ class CoordinatorCore:
         self._law: CoordinatorLaw[Any] | None = None
         self._seq = 0
 
+    @property
+    def law(self) -> CoordinatorLaw[Any] | None:
+        """None between a failure and the next step."""
+        return self._law
+
     def start_law(self) -> None:
         """Build the law now, and raise if it lacks a library: no later cycle would fix that."""
         try:

@@ -8,6 +8,7 @@ from typing import Never
 
 from controller.config import CoordinatorConfig
 from controller.coordinator import CoordinatorCore, Dispatch, StoreWriter
+from controller.daemon.feeder_feed import FeederFeed
 from controller.daemon.mqtt import VERSIONS, MqttSession
 from controller.daemon.port import status_port
 from controller.daemon.ticker import Ticker
@@ -24,6 +25,7 @@ class CoordinatorDaemon:
         self.core.start_law()
         self.ticker = Ticker(config.period_s)
         self.dispatch: Dispatch | None = None
+        self._feed = FeederFeed(config.site)
         info = Info(
             site=config.site,
             node=topics.COORDINATOR,
@@ -71,10 +73,12 @@ class CoordinatorDaemon:
             station.send(leaf, payload)
         station.send(topics.TELEMETRY, dispatch.telemetry)
         station.report(dispatch.events)
+        self._feed.publish(station.link, time.monotonic())
 
     def _decide(
         self, deliveries: tuple[Delivery, ...], alarms: tuple[tuple[str, str], ...]
     ) -> Dispatch:
         dispatch = self.core.step(time.monotonic(), time.time(), deliveries, alarms)
         self._store.keep(dispatch.records, self.core)
+        self._feed.prepare(self.core.law, time.monotonic())
         return dispatch

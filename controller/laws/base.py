@@ -12,6 +12,7 @@ from controller.limits import Envelope
 from controller.saved_state import saved_as
 from protocols.device import Setpoint
 from protocols.files.typed import Section
+from protocols.mqtt.feeder import FeederEstimate, FeederMap
 
 S = TypeVar("S", bound=Struct)
 
@@ -148,6 +149,14 @@ class CoordinatorLaw(ABC, Generic[S]):
 
     @abstractmethod
     def step(self, view: CoordinatorView) -> Orders: ...
+
+    def feeder_map(self) -> FeederMap | None:
+        """The feeder for the live page to draw, if this law has a model of it."""
+        return None
+
+    def estimate(self) -> FeederEstimate | None:
+        """Its state at the last step. Only a real daemon asks, and at most once a second."""
+        return None
 
     @classmethod
     def check(cls, settings: S, voltage_band_pu: tuple[float, float]) -> None:

@@ -12,6 +12,7 @@ from protocols.mqtt.messages import FORMAT
 FEEDER = "feeder"  # the leaves of the coordinator's two topics
 ESTIMATE = "estimate"
 MAX_PAYLOAD_BYTES = 1_000_000  # below the packet size that a provisioned broker accepts
+OVERLOADED_ABOVE_PCT = 101.0  # a law that holds a rating exactly must not count as overloading it
 
 Index = Annotated[int, Meta(ge=0)]
 
@@ -34,6 +35,7 @@ class FeederEstimate(Struct, frozen=True, kw_only=True):
     """The estimated state, in the order of the map. A value that is not known is null."""
 
     map_id: str = ""
+    every_s: Annotated[float, Meta(gt=0, le=3600)] = 1.0  # or each cycle, if that is longer
     voltage_min_pu: list[float | None]  # for each bus, the lowest of its phases
     voltage_max_pu: list[float | None]
     loading_pct: list[float | None]  # for each branch; null where it has no rating

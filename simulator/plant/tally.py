@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from protocols.mqtt.feeder import OVERLOADED_ABOVE_PCT
 from simulator.grid.flow import Floats, FlowResult
 from simulator.plant.base import Plant
 
 # Voltages are judged at three decimals, or a law that holds the limit exactly would be out of
 # band half of the time.
 BAND_TOLERANCE_PU = 0.0005
-OVERLOADED_ABOVE_PCT = 101.0  # for the same reason
 _SETTLED_WITHIN = 0.02  # of the rating
 _STEPS_KEPT_APART = 500
 _MOST_OPEN_ROWS = 64

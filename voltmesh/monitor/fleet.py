@@ -14,8 +14,10 @@ from collections import Counter, deque
 from collections.abc import Iterator
 
 from protocols.mqtt import topics
+from protocols.mqtt.feeder import FEEDER, FeederEstimate, FeederMap
 from protocols.mqtt.messages import Delivery, Event, Info
 from voltmesh.monitor import intake
+from voltmesh.monitor.feeder import Extremes, Feeder
 from voltmesh.monitor.history import History
 from voltmesh.monitor.intake import DropError, DropReason
 from voltmesh.monitor.node import Entry, EntryKind, Node
@@ -34,11 +36,26 @@ class Site:
         self.nodes: dict[str, Node] = {}
         self.events: deque[Entry] = deque(maxlen=MAX_SITE_EVENTS)
         self.history = History()
+        self.feeder = Feeder()
+
+    @property
+    def coordinator(self) -> Node | None:
+        return self.nodes.get(topics.COORDINATOR)
+
+    def estimated(self, now_s: float) -> Extremes | None:
+        """None unless the coordinator has a current estimate of the whole feeder."""
+        return self.feeder.extremes(self.coordinator, now_s)
+
+    def distrusted(self, now_s: float) -> set[str]:
+        return set(estimated.distrusted) if (estimated := self.estimated(now_s)) else set()
 
     def totals(self, now_s: float) -> dict[str, float | None]:
-        """Over the nodes that report. Meters add their voltage, and no power."""
+        """Over the nodes that report. Meters add their voltage and no power, and a distrusted
+        sensor adds no voltage."""
         fresh = [(node, cycle) for node in self.nodes.values() if (cycle := node.fresh(now_s))]
-        voltages_pu = [cycle.voltage_pu for _, cycle in fresh if cycle.voltage_pu is not None]
+        distrusted = self.distrusted(now_s)
+        readings_pu = (cycle.voltage_pu for node, cycle in fresh if node.name not in distrusted)
+        voltages_pu = [reading_pu for reading_pu in readings_pu if reading_pu is not None]
         converters = [cycle for node, cycle in fresh if node.is_converter]
         p_w, p_setpoint_w = _sums([(cycle.p_w, cycle.p_setpoint_w) for cycle in converters])
         q_var, q_setpoint_var = _sums([(cycle.q_var, cycle.q_setpoint_var) for cycle in converters])
@@ -81,11 +98,13 @@ class Fleet:
         self.received += 1
         try:
             site, name, leaf = intake.address(delivery.topic)
-            if delivery.payload or leaf not in (topics.INFO, topics.STATUS):
+            if delivery.payload or leaf not in (topics.INFO, topics.STATUS, FEEDER):
                 message = intake.read(site, name, leaf, delivery)
                 self._apply(*self._admit(site, name, now_s), message, now_s)
             elif leaf == topics.INFO:  # clearing it is how a node is retired
                 self._forget(site, name)
+            elif leaf == FEEDER and site in self.sites:
+                self.sites[site].feeder = Feeder()
         except DropError as drop:
             self.dropped[drop.reason] += 1
 
@@ -120,6 +139,8 @@ class Fleet:
             node.online = message
         elif isinstance(message, Info):
             node.info = message
+        elif isinstance(message, FeederMap | FeederEstimate):
+            site.feeder.hear(message, now_s)
         elif isinstance(message, Event):
             self._note(site, node, message.kind, message.name, message.reason, now_s)
         else:

@@ -1,20 +1,23 @@
 """From a payload that anybody may have sent to a message of bounded size and sane numbers."""
 
 from collections.abc import Iterable
-from itertools import islice
+from itertools import chain, islice
 from typing import Literal, TypeVar
 
 import msgspec
 from msgspec import Struct, structs
 
 from protocols.errors import FieldError
-from protocols.mqtt import topics
+from protocols.mqtt import feeder, topics
+from protocols.mqtt.feeder import FeederEstimate, FeederMap
 from protocols.mqtt.messages import FORMAT, CoordinatorTelemetry, Delivery, Event, Info, Telemetry
 
 LEAVES = (topics.STATUS, topics.INFO, topics.TELEMETRY, topics.EVENT)
+COORDINATOR_LEAVES = (feeder.FEEDER, feeder.ESTIMATE)
 
 DropReason = Literal["topic", "too-large", "malformed", "format", "retained", "too-many-names"]
-Message = bool | Info | Telemetry | CoordinatorTelemetry | Event  # the bool is `status`
+# The bool is `status`.
+Message = bool | Info | Telemetry | CoordinatorTelemetry | Event | FeederMap | FeederEstimate
 
 MAX_PAYLOAD_BYTES = 16 * 1024
 MAX_COORDINATOR_PAYLOAD_BYTES = 256 * 1024  # it may name every node
@@ -35,12 +38,16 @@ class DropError(Exception):
 def address(topic: str) -> tuple[str, str, str]:
     """Site, node and leaf."""
     parts = topics.split(topic)
-    if parts is None or parts[2] not in LEAVES or not all(map(_is_name, parts[:2])):
+    if parts is None or not all(map(_is_name, parts[:2])):
+        raise DropError("topic")
+    if parts[2] not in LEAVES + COORDINATOR_LEAVES * (parts[1] == topics.COORDINATOR):
         raise DropError("topic")
     return parts
 
 
 def read(site: str, node: str, leaf: str, delivery: Delivery) -> Message:
+    if leaf in COORDINATOR_LEAVES:
+        return _feeder_message(leaf, delivery)
     coordinates = node == topics.COORDINATOR
     payload = delivery.payload
     if len(payload) > (MAX_COORDINATOR_PAYLOAD_BYTES if coordinates else MAX_PAYLOAD_BYTES):
@@ -89,6 +96,35 @@ def _info(info: Info, site: str, node: str) -> Info:
         law=info.law[:MAX_TEXT],
         neighbours=tuple(islice(neighbours, MAX_NEIGHBOURS)),
         versions=dict(islice(info.versions.items(), MAX_ITEMS)),
+    )
+
+
+def _feeder_message(leaf: str, delivery: Delivery) -> FeederMap | FeederEstimate:
+    if len(delivery.payload) > feeder.MAX_PAYLOAD_BYTES:
+        raise DropError("too-large")
+    if leaf == feeder.FEEDER:
+        return _feeder_map(_decode(delivery.payload, FeederMap))
+    if delivery.retained:
+        raise DropError("retained")
+    estimate = _decode(delivery.payload, FeederEstimate)
+    values = chain(estimate.voltage_min_pu, estimate.voltage_max_pu, estimate.loading_pct)
+    _require(all(value is None or 0 <= value < _MAX_MAGNITUDE for value in values))
+    _require(all(map(_is_name, chain(estimate.distrusted, estimate.unheard))))
+    return estimate
+
+
+def _feeder_map(found: FeederMap) -> FeederMap:
+    if found.format != FORMAT:
+        raise DropError("format")
+    buses = chain(found.sources, found.from_bus, found.to_bus, found.nodes.values())
+    _require(len(found.branches) == len(found.from_bus) == len(found.to_bus))
+    _require(bool(found.sources) and max(buses) < len(found.buses))
+    _require(max(found.transformers, default=-1) < len(found.branches))
+    _require(len(found.id) <= MAX_TEXT and all(map(_is_name, found.nodes)))
+    return structs.replace(
+        found,
+        buses=[name[:MAX_TEXT] for name in found.buses],
+        branches=[name[:MAX_TEXT] for name in found.branches],
     )
 
 

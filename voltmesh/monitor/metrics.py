@@ -6,6 +6,7 @@ from typing import get_args
 from controller.daemon.status import MEASURED
 from protocols.mqtt.messages import Mode
 from protocols.prometheus import Exposition
+from voltmesh.monitor.feeder import Extremes
 from voltmesh.monitor.fleet import Fleet
 from voltmesh.monitor.intake import DropReason
 from voltmesh.monitor.node import Node
@@ -22,7 +23,21 @@ def render(fleet: Fleet, now_s: float) -> bytes:
         )
     for site, node in fleet.all_nodes():
         _add_node(out, site.name, node, now_s)
+    for site in fleet.sites.values():
+        if estimated := site.estimated(now_s):
+            _add_estimate(out, site.name, estimated)
     return out.render()
+
+
+def _add_estimate(out: Exposition, site: str, estimated: Extremes) -> None:
+    gauge = partial(out.gauge, site=site)
+    for name, meaning, extreme in (
+        ("lowest_voltage_per_unit", "Of all buses and phases.", estimated.lowest_pu),
+        ("highest_voltage_per_unit", "Of all buses and phases.", estimated.highest_pu),
+        ("highest_loading_percent", "Of all rated branches.", estimated.loading_pct),
+    ):
+        gauge(f"voltmesh_feeder_{name}", meaning, extreme.value if extreme else None)
+    gauge("voltmesh_feeder_distrusted_sensors", "How many.", len(estimated.distrusted))
 
 
 def _add_node(out: Exposition, site: str, node: Node, now_s: float) -> None:

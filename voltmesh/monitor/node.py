@@ -11,6 +11,7 @@ from voltmesh.monitor.history import History
 # `waiting`: not due yet. `unknown`: the monitor has no broker, so the node may be well or not.
 EntryKind = Literal["mode", "alarm", "clear", "contact"]
 State = Literal["live", "waiting", "silent", "offline", "unknown"]
+Side = Literal["below", "in", "above"]
 
 MAX_NODE_EVENTS = 30
 _MAX_REASONS = 32
@@ -20,6 +21,12 @@ _CHARTED = (
     *("voltage_pu", "p_w", "q_var"),
     *("p_setpoint_w", "q_setpoint_var", "voltage_v", "voltage_setpoint_v"),
 )
+
+
+def side_of_band(voltage_pu: float, band_pu: tuple[float, float]) -> Side:
+    """Judged as shown: a law that holds the limit exactly must not flicker across it."""
+    voltage_pu, low_pu, high_pu = (round(each_pu, 3) for each_pu in (voltage_pu, *band_pu))
+    return "below" if voltage_pu < low_pu else "above" if voltage_pu > high_pu else "in"
 
 
 class Entry(Struct, frozen=True, gc=False):
@@ -82,14 +89,11 @@ class Node:
     def age_s(self, now_s: float) -> float | None:
         return None if self.heard_s is None else round(now_s - self.heard_s, 2)
 
-    def band_side(self, now_s: float) -> Literal["below", "in", "above"] | None:
+    def band_side(self, now_s: float) -> Side | None:
         telemetry = self.fresh(now_s)
         if telemetry is None or telemetry.voltage_pu is None or self.info is None:
             return None
-        # Judged as shown: a law that holds the limit exactly must not flicker across it.
-        voltage_pu = round(telemetry.voltage_pu, 3)
-        low_pu, high_pu = (round(limit_pu, 3) for limit_pu in self.info.voltage_band_pu)
-        return "below" if voltage_pu < low_pu else "above" if voltage_pu > high_pu else "in"
+        return side_of_band(telemetry.voltage_pu, self.info.voltage_band_pu)
 
     def hear(self, cycle: Telemetry | CoordinatorTelemetry, now_s: float) -> None:
         if self.cycle:  # what has ended may come again for another reason, with its event missed

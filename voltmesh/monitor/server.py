@@ -53,10 +53,12 @@ class Monitor:
         self._host, self._port = listen
         self._broker_url = mqtt.url
         self._controls = ControlRoutes(controls, self._host) if controls is not None else None
+        senders = dict.fromkeys(intake.LEAVES, "+")
+        senders |= dict.fromkeys(intake.COORDINATOR_LEAVES, topics.COORDINATOR)
         self._link = MqttLink(
             mqtt,
             f"voltmesh-monitor-{secrets.token_hex(3)}",
-            [topics.topic(site or "+", "+", leaf) for leaf in intake.LEAVES],
+            [topics.topic(site or "+", sender, leaf) for leaf, sender in senders.items()],
             on_message=lambda delivery: self.fleet.receive(delivery, time.monotonic()),
             on_connect=lambda: self.fleet.set_connected(True, time.monotonic()),
         )
@@ -92,6 +94,7 @@ class Monitor:
         app.router.add_get("/status", self._status)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_get("/api/view", self._view)
+        app.router.add_get("/api/feeder", self._feeder)
         if self._controls:
             app.add_routes(self._controls.routes())
         app.on_response_prepare.append(_add_headers)
@@ -144,10 +147,17 @@ class Monitor:
                 "sites": sorted(sites),
                 "site": status.site_status(site, now_s) if site else None,
                 "history": status.site_history(site, now_s) if site else None,
+                "feeder": status.site_feeder(site, now_s) if site else None,
                 "detail": status.node_detail(node, now_s) if node else None,
                 "controls": self._controls.describe() if self._controls else None,
             }
         )
+        response.enable_compression()
+        return response
+
+    async def _feeder(self, request: web.Request) -> web.Response:
+        site = self.fleet.sites.get(request.query.get("site", ""))
+        response = http.json_response({"map": site.feeder.map if site else None})
         response.enable_compression()
         return response
 

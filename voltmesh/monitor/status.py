@@ -1,13 +1,15 @@
 """The fleet as JSON documents: what `/status` answers, and what the page draws."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 from msgspec import Struct
 
+from protocols.mqtt.feeder import OVERLOADED_ABOVE_PCT
+from protocols.mqtt.topics import COORDINATOR
 from voltmesh.monitor.fleet import Fleet, Site
-from voltmesh.monitor.node import Entry, Node
+from voltmesh.monitor.node import Entry, Node, side_of_band
 
 Document = dict[str, Any]
 Verdict = Literal["in-band", "in-band-where-known", "out-of-band", "unknown"]
@@ -22,8 +24,10 @@ class Problem(Struct, frozen=True):
 
 
 def verdict(site: Site, now_s: float) -> Verdict:
-    sides = {node.band_side(now_s) for node in site.nodes.values() if _should_measure(node, now_s)}
-    if sides & {"above", "below"}:
+    distrusted = site.distrusted(now_s)
+    trusted = (node for node in site.nodes.values() if node.name not in distrusted)
+    sides = {node.band_side(now_s) for node in trusted if _should_measure(node, now_s)}
+    if sides & {"above", "below"} or any(_estimated_outside(site, now_s)):
         return "out-of-band"
     if "in" not in sides:
         return "unknown"
@@ -52,6 +56,31 @@ def problems(node: Node, now_s: float) -> list[Problem]:
     return found
 
 
+def _estimated_outside(site: Site, now_s: float) -> Iterator[Problem]:
+    estimated, info = site.estimated(now_s), site.coordinator.info if site.coordinator else None
+    if estimated is None or info is None:
+        return
+    for side, extreme in (("below", estimated.lowest_pu), ("above", estimated.highest_pu)):
+        if extreme and side_of_band(extreme.value, info.voltage_band_pu) == side:
+            detail = f"{extreme.value:.3f} pu at bus {extreme.at}"
+            yield Problem(COORDINATOR, f"estimates {side} band", detail)
+
+
+def _site_problems(site: Site, now_s: float) -> list[Problem]:
+    found = [problem for node in site.nodes.values() for problem in problems(node, now_s)]
+    if (estimated := site.estimated(now_s)) is None:
+        return found
+    distrusted = [name for name in estimated.distrusted if name in site.nodes]
+    explained = {(name, f"{side} band") for name in distrusted for side in ("above", "below")}
+    found = [problem for problem in found if (problem.node, problem.what) not in explained]
+    why = "its voltage reading disagrees with the others"
+    found += [Problem(name, "distrusted", why) for name in distrusted]
+    if (loading := estimated.loading_pct) and loading.value > OVERLOADED_ABOVE_PCT:
+        detail = f"{loading.value:.0f}% on {loading.at}"
+        found.append(Problem(COORDINATOR, "estimates overload", detail))
+    return [*found, *_estimated_outside(site, now_s)]
+
+
 def unhealthy(fleet: Fleet, now_s: float) -> list[str]:
     """Why the fleet is not healthy: each node's cycle should turn, and its device answer."""
     if not fleet.connected:
@@ -73,10 +102,21 @@ def site_status(site: Site, now_s: float) -> Document:
         "verdict": verdict(site, now_s),
         "voltage_band_pu": bands.most_common(1)[0][0] if bands else None,
         **site.totals(now_s),
-        "problems": [problem for node in nodes for problem in problems(node, now_s)],
+        "problems": _site_problems(site, now_s),
         "nodes": {node.name: _node_status(node, now_s) for node in nodes},
         "events": _events(site.events, now_s),
+        "estimated": site.estimated(now_s),
     }
+
+
+def site_feeder(site: Site, now_s: float) -> Document | None:
+    """The page asks for the map itself only when its id changes."""
+    feeder, coordinator = site.feeder, site.coordinator
+    if feeder.map is None or coordinator is None:
+        return None
+    if feeder.heard_s is None and not coordinator.is_stale(now_s):
+        return None  # the broker may retain the map of a law that no longer runs
+    return {"id": feeder.map.id, "estimate": feeder.estimate(coordinator, now_s)}
 
 
 def site_history(site: Site, now_s: float) -> Document:

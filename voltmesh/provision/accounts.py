@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from controller.config import NodeConfig
 from controller.daemon import home_assistant
-from protocols.mqtt import topics
+from protocols.mqtt import feeder, topics
 
 OPERATOR, MONITOR, HOME_ASSISTANT = ROLES = ("operator", "monitor", "home-assistant")
 
@@ -49,7 +49,7 @@ def rights_of(
         rights[node] = Rights(writes, reads)
     if has_coordinator:
         rights[boss] = Rights(
-            under(boss, *_OWN_LEAVES, f"{topics.PEER}/+"),
+            under(boss, *_OWN_LEAVES, f"{topics.PEER}/+", feeder.FEEDER, feeder.ESTIMATE),
             under(boss, topics.STATUS, topics.INFO) + under("+", topics.PEER),
         )
     return rights

@@ -9,6 +9,7 @@ from protocols.errors import VoltmeshError
 from protocols.mqtt.messages import Delivery
 
 SITE = "elm-street"
+RETAINED = ("info", "status", "feeder")
 
 
 def info(node, site=SITE, **changes):
@@ -43,7 +44,7 @@ class Feed:
 
     def send(self, node, leaf, payload, site=SITE):
         message = delivery(node, leaf, payload, site)
-        self._client.publish(message.topic, message.payload, retain=leaf in ("info", "status"))
+        self._client.publish(message.topic, message.payload, retain=leaf in RETAINED)
 
     def join(self, node, cycle, site=SITE, **about):
         self.send(node, "info", info(node, site, **about), site)

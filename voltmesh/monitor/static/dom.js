@@ -9,6 +9,13 @@ export function element(tag, className, ...children) {
   return made;
 }
 
+export function svgElement(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
+}
+
 export function setText(target, text, className) {
   if (target.textContent !== text) target.textContent = text;
   if (className !== undefined && target.className !== className) target.className = className;

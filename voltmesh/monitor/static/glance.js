@@ -1,7 +1,7 @@
 // The four answers at the top, and the list of what is wrong.
 
 import { byId, element, setChildren, setList, setText } from "./dom.js";
-import { byName, count, fixed, isCurtailing, isLive, lastHeard, pill, power, someLinks, standing } from "./words.js";
+import { OVERLOADED_ABOVE_PCT, byName, count, estimated, fixed, isCurtailing, isLive, lastHeard, pill, power, someLinks, standing } from "./words.js";
 
 const MOST_KINDS = 4;
 const VERDICTS = {
@@ -28,9 +28,13 @@ function grouped(items, keyOf) {
 export function showGlance(site, nodes, blindBecause) {
   const [low, high] = site.voltage_band_pu ?? [];
   const range = `${fixed(site.voltage_min_pu, 3)} to ${fixed(site.voltage_max_pu, 3)} pu`;
+  const { lowest_pu: lowest, highest_pu: highest, loading_pct: loading } = site.estimated ?? {};
+  const measured = site.voltage_min_pu == null ? "No fresh measurement" : range;
   answer("verdict", ...VERDICTS[site.verdict],
-    site.voltage_min_pu == null ? "No fresh measurement" : range,
+    lowest && highest ? `${estimated(lowest.value, 3)} to ${fixed(highest.value, 3)} pu, all buses` : measured,
     element("br"), low === undefined ? "" : `band ${fixed(low, 3)} to ${fixed(high, 3)}`);
+
+  showLoading(loading);
 
   const live = nodes.filter(isLive).length;
   answer("reporting", `${live} of ${nodes.length} live`, live === nodes.length ? "" : "warn",
@@ -38,6 +42,13 @@ export function showGlance(site, nodes, blindBecause) {
 
   showCurtailing(site, nodes.filter(isCurtailing), live);
   showProblems(site, blindBecause, live === nodes.length);
+}
+
+function showLoading(loading) {
+  byId("loading").hidden = !loading;
+  if (!loading) return;
+  const headline = loading.value > OVERLOADED_ABOVE_PCT ? ["✕ Overloaded", "bad"] : ["✓ Within ratings", "good"];
+  answer("loading", ...headline, `${estimated(loading.value, 0, "%")} at most`, element("br"), `on ${loading.at.slice(0, 40)}`);
 }
 
 // A curtailed inverter cannot know the sun that it misses, so only its limit is given.

@@ -1,6 +1,6 @@
 // The diagram: a tile for each node, coloured by its voltage, and a line for each neighbour link.
 
-import { byId, element, nodeLink, setText } from "./dom.js";
+import { byId, element, nodeLink, setText, svgElement } from "./dom.js";
 import { arrange } from "./layout.js";
 import { BAND_MARKS, count, fixed, isCurtailing, isLive, notes, standing, tint, voltage } from "./words.js";
 
@@ -92,8 +92,7 @@ function draw(siteName, members, links, uplinks, width) {
   });
   if (uplinks) tiles.set(COORDINATOR, tile(siteName, COORDINATOR, 0, 4, right, COORDINATOR_PX - 10));
 
-  const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg");
-  svg.append(...wires.map(({ path }) => path));
+  const svg = svgElement("svg", {}, ...wires.map(({ path }) => path));
   const mesh = byId("mesh");
   mesh.className = sizeName;
   Object.assign(mesh.style, { width: `${right}px`, height: `${bottom}px` });
@@ -108,9 +107,7 @@ function curve([x1, y1], [x2, y2], bowPx) {
 }
 
 function wire(shape, ...ends) {
-  const path = document.createElementNS("http://www.w3.org/2000/svg", "path");
-  path.setAttribute("d", shape);
-  return { path, ends };
+  return { path: svgElement("path", { d: shape }), ends };
 }
 
 function tile(siteName, name, left, top, width, height) {

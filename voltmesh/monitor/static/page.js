@@ -5,6 +5,7 @@ import { showControls } from "./controls.js";
 import { showDetail } from "./detail.js";
 import { byId, element, place, setChildren, setList, setText } from "./dom.js";
 import { showEvents } from "./events.js";
+import { showFeeder } from "./feeder.js";
 import { showGlance } from "./glance.js";
 import { showMesh } from "./mesh.js";
 import { showTable } from "./table.js";
@@ -41,10 +42,11 @@ function withoutMonitor(view) {
   return {
     ...view,
     controls: null,
+    feeder: view.feeder && { ...view.feeder, estimate: null },
     history: view.history && aged(view.history),
     detail: view.detail && { ...view.detail, history: aged(view.detail.history) },
     site: view.site && {
-      ...view.site, verdict: "unknown", problems: [], voltage_min_pu: null,
+      ...view.site, verdict: "unknown", problems: [], voltage_min_pu: null, estimated: null,
       nodes: Object.fromEntries(Object.entries(view.site.nodes).map(([name, node]) => [name, unknown(node)])),
     },
   };
@@ -63,7 +65,9 @@ function draw() {
   showDetail(site, view.detail);
   if (!site) return;
   showGlance(site, nodes, blindBecause);
-  showMesh(site, nodes);
+  const hasFeeder = showFeeder(site, view.feeder, redraw);
+  document.body.classList.toggle("has-feeder", hasFeeder);
+  if (!hasFeeder) showMesh(site, nodes);
   showTable(site, nodes);
   showEvents(byId("events"), site.events, site.site);
   showSiteCharts(site, view.history);

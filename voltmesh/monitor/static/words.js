@@ -3,6 +3,7 @@
 import { element, nodeLink } from "./dom.js";
 
 const NOTHING = "–";
+export const OVERLOADED_ABOVE_PCT = 101; // as the monitor judges it
 export const BAND_MARKS = { above: "▲", below: "▼" };
 export const MODE_MEANINGS = {
   active: "The configured law is in control",
@@ -27,6 +28,8 @@ export function fixed(value, digits, unit = "") {
   const size = Math.abs(value).toFixed(digits);
   return `${value < 0 && Number(size) ? "−" : ""}${size} ${unit}`.trim();
 }
+
+export const estimated = (value, digits, unit = "") => (value == null ? NOTHING : `≈${fixed(value, digits)}${unit}`);
 
 export function prefixFor(size) {
   return size >= 999_500 ? [1e6, "M"] : size >= 999.5 ? [1e3, "k"] : [1, ""];
