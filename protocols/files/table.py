@@ -4,13 +4,18 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
 from protocols.errors import InputError, suggest
-from protocols.files.numbers import DecimalMark, parse_number, shown_decimal_mark
+from protocols.files.numbers import (
+    DecimalMark,
+    groups_thousands,
+    parse_number,
+    shown_decimal_marks,
+)
 from protocols.files.text import read_text
 
 MAX_BYTES = 64 * 2**20
@@ -18,10 +23,12 @@ MAX_CELLS = 10_000_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 2_000
 
+Record = tuple[int, list[str]]  # the line on which a row starts, and its cells
+
 _DELIMITERS = "\t;|,"  # the comma last, because it may be a decimal mark
 _SAMPLE_ROWS = 60
 _BLANKS = " \t\n\u00a0\u202f\u200b\ufeff"
-_MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
+MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
 
 
 def column_key(heading: str) -> str:
@@ -43,6 +50,9 @@ class Table:
     lines: list[int]  # where each row starts in the file, from 1
     delimiter: str
     decimal: DecimalMark | None = None  # as the user stated it
+    # By column, where only the look of numbers such as 1,234 settled it.
+    assumed_marks: dict[int, DecimalMark] = field(default_factory=dict, init=False)
+    _marks: dict[int, DecimalMark | None] = field(default_factory=dict, init=False)
 
     @cached_property
     def keys(self) -> list[str]:
@@ -58,10 +68,10 @@ class Table:
     def number(self, row: int, column: int) -> float | None:
         """A cell's finite value, or None if the cell is empty or says that it is missing."""
         text = self.rows[row][column]
-        if text.lower() in _MISSING:
+        if text.lower() in MISSING:
             return None
         try:
-            return parse_number(text, self._decimal_mark)
+            return parse_number(text, lambda: self.decimal_mark(column))
         except ValueError as error:
             raise self.error(row, column, str(error)) from None
 
@@ -71,19 +81,31 @@ class Table:
         place = "" if column is None else f"column '{self.headings[column] or column + 1}': "
         return InputError(f"{self.path}: row {line}: {place}{message}")
 
-    def _decimal_mark(self) -> DecimalMark | None:
-        return self.decimal or self._shown_decimal_mark
+    def decimal_mark(self, column: int) -> DecimalMark | None:
+        """What settles 1,234 and 1.234: the column's other numbers, then the whole file's."""
+        if column not in self._marks:
+            self._marks[column] = self.decimal or self._find_decimal_mark(column)
+        return self._marks[column]
+
+    def _find_decimal_mark(self, column: int) -> DecimalMark | None:
+        cells = {row[column] for row in self.rows}
+        if marks := shown_decimal_marks(cells) or self._shown_decimal_marks:
+            return next(iter(marks)) if len(marks) == 1 else None
+        has_comma = any("," in cell for cell in cells)
+        if self.delimiter == "," and not has_comma:
+            return "."
+        if (is_grouped := groups_thousands(cells)) is None:
+            return None
+        if is_grouped:
+            self.assumed_marks[column] = "." if has_comma else ","
+        elif has_comma == (self.delimiter == ";"):  # the custom that goes with the delimiter
+            self.assumed_marks[column] = "," if has_comma else "."
+        return self.assumed_marks.get(column)
 
     @cached_property
-    def _shown_decimal_mark(self) -> DecimalMark | None:
-        """What settles 1,234 and 1.234: the file's other numbers, else its delimiter's custom."""
-        marks = {shown_decimal_mark(cell) for row in self.rows for cell in row} - {None}
-        if marks:
-            return marks.pop() if len(marks) == 1 else None
-        has_comma = any("," in cell for row in self.rows for cell in row)
-        if self.delimiter == ";":
-            return "," if has_comma else None
-        return None if has_comma else "."
+    def _shown_decimal_marks(self) -> set[DecimalMark]:
+        marked = (cell for row in self.rows for cell in row if "," in cell or "." in cell)
+        return shown_decimal_marks({cell for cell in marked if ":" not in cell})
 
 
 def read_table(
@@ -94,14 +116,7 @@ def read_table(
 ) -> Table:
     """Read a table. A row with one of the `known` column keys is taken as the header."""
     text = read_text(path, MAX_BYTES)
-    too_long = InputError(f"{path}: past the limit of {max_rows:,} rows; use a smaller file")
-    if text.count("\n") > 2 * (max_rows + _SAMPLE_ROWS):  # some exports double every line break
-        raise too_long
-    if stated := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):  # Excel's hint
-        delimiter, text = stated[1], text[stated.end() :]
-    else:
-        delimiter = _find_delimiter(text)
-    records = _records(path, text, delimiter)
+    delimiter, records = split_records(path, text, max_rows=max_rows)
     sample = list(islice(records, _SAMPLE_ROWS))
     if not sample:
         raise InputError(f"{path}: the file is empty; it needs a header row and data")
@@ -112,13 +127,27 @@ def read_table(
     for part in (sample[start + 1 :], records):
         for line, cells in part:
             if cells != headings:  # files that were joined repeat it
-                _append(table, line, cells)
-            if len(table.rows) > max_rows:
-                raise too_long
+                append_row(table, line, cells, max_rows)
     return table
 
 
-def _find_delimiter(text: str) -> str:
+def split_records(
+    path: Path, text: str, delimiter: str | None = None, max_rows: int = MAX_ROWS
+) -> tuple[str, Iterator[Record]]:
+    """The delimiter, and the rows of `text` that are neither empty nor comments."""
+    if text.count("\n") > 2 * (max_rows + _SAMPLE_ROWS):  # some exports double every line break
+        raise too_many_rows(path, max_rows)
+    if stated := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):  # Excel's hint
+        delimiter, text = stated[1], text[stated.end() :]
+    delimiter = delimiter or find_delimiter(text)
+    return delimiter, _records(path, text, delimiter)
+
+
+def too_many_rows(path: Path, max_rows: int = MAX_ROWS) -> InputError:
+    return InputError(f"{path}: past the limit of {max_rows:,} rows; use a smaller file")
+
+
+def find_delimiter(text: str) -> str:
     lines = (line for line in text[:500_000].split("\n") if line.strip() and line[0] != "#")
     sample = [re.sub(r'"[^"]*"', "", line) for line in islice(lines, _SAMPLE_ROWS)]
     for delimiter in _DELIMITERS:
@@ -127,21 +156,25 @@ def _find_delimiter(text: str) -> str:
     return ","
 
 
-def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _records(path: Path, text: str, delimiter: str) -> Iterator[Record]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line, has_odd_quote = 1, text.count('"') % 2
     try:
         for record in reader:
-            if any("\n" in cell for cell in record) and text.count('"') % 2:
+            if has_odd_quote and any("\n" in cell for cell in record):
                 raise csv.Error("a quote is never closed")
             cells = [cell.strip(_BLANKS) for cell in record]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not re.match(r"#($|[\s#])" if len(cells) > 1 else "#", cells[0]):
+            if cells and not (cells[0].startswith("#") and _is_comment(cells)):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}: row {line}: not valid CSV ({error}); check the quotes") from None
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return len(cells) == 1 or re.match(r"#($|[\s#])", cells[0]) is not None
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -174,7 +207,9 @@ def _check_header(table: Table) -> None:
             raise table.error(None, column, "appears twice; rename or remove one")
 
 
-def _append(table: Table, line: int, cells: list[str]) -> None:
+def append_row(table: Table, line: int, cells: list[str], max_rows: int = MAX_ROWS) -> None:
+    if len(table.rows) >= max_rows:
+        raise too_many_rows(table.path, max_rows)
     width = len(table.headings)
     table.lines.append(line)
     table.rows.append(cells + [""] * (width - len(cells)))

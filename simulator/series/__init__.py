@@ -1,4 +1,4 @@
-"""Load and sun over time: from CSV files, or from built-in days."""
+"""Load and sun over time: from files as they are downloaded, or from built-in days."""
 
 from simulator.series.days import clear_day, cloudy_day, household_day
 from simulator.series.load import load_series

@@ -16,17 +16,17 @@ _HOUSEHOLD = Polyline(
 
 def clear_day() -> Series:
     """Sun from 06:00 to 18:00, reaching 1 at noon."""
-    return Series("clear", _clear)
+    return Series("clear", _clear, from_midnight=True)
 
 
 def cloudy_day(seed: int) -> Series:
     """The clear day under passing clouds, which differ from day to day."""
-    return Series("cloudy", partial(_cloudy, seed))
+    return Series("cloudy", partial(_cloudy, seed), from_midnight=True)
 
 
 def household_day(seed: int) -> Series:
     """A street's demand: low at night, a morning rise, and an evening peak of at most 1."""
-    return Series("household", partial(_household, seed))
+    return Series("household", partial(_household, seed), from_midnight=True)
 
 
 def _clear(time_s: float) -> float:

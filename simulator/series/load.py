@@ -1,4 +1,4 @@
-"""A scenario's profile value, in any of its forms, to a Series."""
+"""A scenario's time series value, in any of its forms, to a Series."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +8,7 @@ from protocols.files.document import Document
 from protocols.files.typed import Place
 from simulator.series.days import clear_day, cloudy_day, household_day
 from simulator.series.read import Quantity, SeriesSpec, read_series
-from simulator.series.series import Polyline, Series
+from simulator.series.series import Series, with_hold_noted
 
 _BUILTIN: dict[Quantity, dict[str, Callable[[int], Series]]] = {
     "sun": {"clear": lambda _seed: clear_day(), "cloudy": cloudy_day},
@@ -19,7 +19,7 @@ _BUILTIN: dict[Quantity, dict[str, Callable[[int], Series]]] = {
 def load_series(
     document: Document, at: Place, *, quantity: Quantity, seed: int, start_s: float = 0
 ) -> Series:
-    """The profile at `at`: a built-in name, a CSV path or a mapping, entered `start_s` in."""
+    """The time series at `at`: a built-in name, a path or a mapping, entered `start_s` in."""
     value: str | SeriesSpec = document.convert(str | SeriesSpec, at)  # type: ignore[arg-type]
     builtin = _BUILTIN[quantity]
     if isinstance(value, str) and value in builtin:
@@ -30,11 +30,10 @@ def load_series(
         if path.suffix:
             raise document.error(at, f"there is no file {path}; paths are relative to this file")
         cure = suggest(spec.file, builtin)
-        raise document.error(at, f"'{spec.file}' is no file or built-in {quantity} profile; {cure}")
+        raise document.error(
+            at, f"'{spec.file}' is no file or built-in {quantity} time series; {cure}"
+        )
     series = replace(read_series(path, spec, quantity=quantity), start_s=start_s)
     if series.duration_s <= 0:
         raise document.error(at, f"{path} ends at {series.end_s:g} s, before the run starts")
-    if isinstance(series.shape, Polyline) and (first_s := series.shape.times_s[0]) > start_s:
-        note = f"{path.name}: its first value is held until {first_s:g} s; start_s skips ahead"
-        return replace(series, notes=(*series.notes, note))
-    return series
+    return with_hold_noted(series)

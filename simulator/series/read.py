@@ -1,128 +1,213 @@
-"""A profile from a CSV file: one column of values, in a known unit, over a column of time."""
+"""A time series from a file: one column of values, in a known unit, over time."""
 
-import re
+import zlib
 from array import array
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Literal
-from zoneinfo import ZoneInfo, available_timezones
 
-from protocols.errors import FieldError, suggest
-from protocols.files.document import Positive
-from protocols.files.numbers import DecimalMark
-from protocols.files.table import Table, column_key, read_table
-from protocols.files.typed import Section
-from simulator.series.series import Polyline, Series
-from simulator.series.time_axis import TIME_WORDS, TimeAxis, check_gaps, read_time_axis
-from simulator.series.timestamps import DateOrder
+from msgspec import structs
 
-Quantity = Literal["load", "sun"]
+from protocols.files.table import MAX_BYTES, Table, column_key, read_table
+from protocols.files.text import read_bytes
+from simulator.series import columns, energy, gaps
+from simulator.series.export import Export
+from simulator.series.formats import read_export
+from simulator.series.reading import describe
+from simulator.series.rows import in_order
+from simulator.series.series import DAY_S, Polyline, Series, Staircase, later
+from simulator.series.spec import Quantity, SeriesSpec
+from simulator.series.time_axis import TIME_WORDS, TimeAxis, read_time_axis
+from simulator.series.units import UNIT_NAMES, Unit, unit_named
 
-# Both by column key. Panels are rated at 1,000 W/m2.
-_FACTORS = {"pu": 1.0, "pct": 0.01, "percent": 0.01, "w_per_m2": 1e-3, "w_m2": 1e-3, "wm2": 1e-3}
-_FACTORS |= {"kw_per_m2": 1.0, "factor": 1.0, "fraction": 1.0}
-_KILOWATTS = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
-_UNSUPPORTED = ("wh", "kwh", "mwh", "gw", "va", "kva", "var", "kvar", "mvar", "hp", "lux")
-_UNITS = "pu, %, W/m2, W, kW or MW"
+__all__ = ["Quantity", "SeriesSpec", "forget_tables", "read_series", "read_timed_table"]
+
 _PLAUSIBLE = {"sun": (-0.05, 1.5), "load": (-10.0, 10.0)}  # sensors read just under 0 at night
-_NAMES = {
-    "sun": {"sun", "solar", "pv", "irradiance", "ghi"},
-    "load": {"load", "demand", "consumption"},
-}
 
 
-class SeriesSpec(Section, frozen=True):
-    """A CSV profile, with whatever the file itself leaves open."""
+@dataclass(frozen=True)
+class _Version:
+    """A file with a certain content: the key under which what was read from it is kept."""
 
-    file: str
-    column: str | None = None
-    time_column: str | None = None
-    unit: str | None = None
-    base_kw: Positive | None = None  # the power that counts as 1; the default is the peak
-    time_zone: str | None = None
-    date_order: DateOrder | None = None
-    decimal: DecimalMark | None = None
-    max_gap_s: Positive | None = None
+    path: Path
+    size: int
+    checksum: int
 
-    def __post_init__(self) -> None:
-        if self.unit is not None and column_key(self.unit) not in _FACTORS | _KILOWATTS:
-            raise FieldError(f"unknown unit '{self.unit}'; use {_UNITS}", "unit")
-        if self.time_zone is not None:
-            try:
-                ZoneInfo(self.time_zone)
-            except (KeyError, ValueError, OSError):
-                cure = suggest(self.time_zone, sorted(available_timezones()))
-                message = f"unknown time zone '{self.time_zone}'; {cure}"
-                raise FieldError(message, "time_zone") from None
+
+@dataclass
+class _Values:
+    """A column as power or as a factor, before its gaps are dealt with."""
+
+    axis: TimeAxis
+    values: list[float | None]
+    unit: Unit
+    meaning: str = ""  # for the user
+    lengths_s: list[float] | None = None  # where each value is of the interval from its time on
+    notes: list[str] = field(default_factory=list)
 
 
 def read_timed_table(path: Path, spec: SeriesSpec) -> tuple[Table, TimeAxis]:
+    """A plain CSV table whose rows are in the order of time."""
     named = [column_key(name) for name in (spec.column, spec.time_column) if name]
     table = read_table(path, {*TIME_WORDS, "time_s", *named}, spec.decimal)
-    zone = ZoneInfo(spec.time_zone) if spec.time_zone else None
-    return table, read_time_axis(table, spec.time_column, zone, spec.date_order)
+    return table, read_time_axis(table, spec.time_column, spec.zone, spec.date_order)
 
 
 def read_series(path: Path, spec: SeriesSpec | None = None, *, quantity: Quantity) -> Series:
-    """The profile in `path`, as a factor. `spec.file` is not looked at."""
-    spec = spec or SeriesSpec(path.name)
-    table, axis = read_timed_table(path, spec)
-    column = table.column(spec.column) if spec.column else _value_column(table, axis, quantity)
-    values: dict[int, float] = {}
-    for row in range(len(table.rows)):
-        if (value := table.number(row, column)) is not None:
-            values[row] = value
-        elif spec.max_gap_s is None or row in (0, len(table.rows) - 1):
-            cure = "fill it in, or set max_gap_s to bridge gaps between the first and last row"
-            raise table.error(row, column, f"a gap: the value is missing; {cure}")
-    if len(values) < 2:
-        raise table.error(0, column, "a profile needs at least two rows; add another")
-    check_gaps(table, axis, list(values), spec.max_gap_s)
-    scale, notes = _scale(table, column, spec, max(map(abs, values.values())))
-    low, high = _PLAUSIBLE[quantity]
-    for row, value in values.items():
-        if not low <= value * scale <= high:
-            message = f"{value:g} would be {value * scale:g} times the nominal {quantity}"
-            raise table.error(row, column, f"{message}; check it, or set unit ({_UNITS})")
-    floor = 0.0 if quantity == "sun" else low
-    shape = Polyline(
-        array("d", (axis.times_s[row] for row in values)),
-        array("d", (max(value * scale, floor) for value in values.values())),
+    """The time series in `path`, as a factor. `spec.file` is not looked at."""
+    raw = read_bytes(path, MAX_BYTES)
+    version = _Version(path, len(raw), zlib.crc32(raw))
+    return _series(version, structs.replace(spec or SeriesSpec(""), file=""), quantity)
+
+
+def forget_tables() -> None:
+    """Free the cells that are kept so that a file of many time series is parsed once."""
+    _tables.clear()
+
+
+_tables: dict[tuple[_Version, SeriesSpec], tuple[Export, TimeAxis]] = {}
+
+
+def _table(version: _Version, spec: SeriesSpec) -> tuple[Export, TimeAxis]:
+    of_rows = structs.replace(spec, unit=None, base_kw=None, max_gap_s=None, counter=None)
+    of_any_column = structs.replace(of_rows, column=None)
+    if found := _tables.get((version, of_any_column)) or _tables.get((version, of_rows)):
+        return found
+    while len(_tables) > 1:
+        del _tables[next(iter(_tables))]
+    export = read_export(version.path, read_bytes(version.path, MAX_BYTES), spec)
+    found = in_order(export, spec)
+    chose_rows = found[0].entity or export.units  # `column` may have named a sensor or a channel
+    _tables[version, of_rows if chose_rows else of_any_column] = found
+    return found
+
+
+@lru_cache(maxsize=256)  # a sweep loads its scenario again for every run
+def _series(version: _Version, spec: SeriesSpec, quantity: Quantity) -> Series:
+    export, axis = _table(version, spec)
+    column = columns.find_column(export, axis, spec, quantity)
+    read = _read_column(export, axis, column, spec)
+    axis, notes = read.axis, [*export.notes, *read.notes]
+    sleeps = quantity == "sun" and read.unit.needs_base
+    points = gaps.points(
+        gaps.Column(export, axis, read.values, read.lengths_s, sleeps), spec.max_gap_s, notes
     )
-    return Series(str(path), shape, 0.0, axis.times_s[-1], axis.first_time, notes)
+    peak = max(abs(value) for _, value in points)
+    scale = _scale(export.table, column, spec, read.unit, peak, notes)
+    _check_range(export.table, column, read, scale, quantity)
+    if quantity == "sun" and axis.first_time and axis.usual_step_s >= 0.95 * DAY_S:
+        notes.append("its rows are a day or more apart, so its sun shines day and night")
+    zero_s = points[0][0] if axis.first_time else 0.0
+    floor = 0.0 if quantity == "sun" else _PLAUSIBLE[quantity][0]
+    times_s = array("d", (time_s - zero_s for time_s, _ in points))
+    factors = array("d", (max(value * scale, floor) for _, value in points))
+    last_s = read.lengths_s[-1] if read.lengths_s else 0.0
+    is_switch = export.table.rows[0][column].lower() in columns.STATES
+    series = Series(
+        str(version.path),
+        _shape(times_s, factors, spec, last_s, is_held=export.is_state_log or is_switch),
+        end_s=times_s[-1] + last_s,
+        first_time=axis.first_time and later(axis.first_time, zero_s),
+        notes=tuple(f"{version.path.name}: {note}" for note in notes),
+        from_midnight=axis.from_midnight,
+        is_typical=axis.is_typical,
+        last_interval_s=last_s,
+    )
+    reading = describe(series, export, axis, column, read.unit, read.meaning, peak, scale)
+    return replace(series, reading=reading)
 
 
-def _value_column(table: Table, axis: TimeAxis, quantity: Quantity) -> int:
-    others = [i for i, key in enumerate(table.keys) if key and i not in axis.columns]
-    if not others:
-        raise table.error(None, None, "expected a column of time and a column of values")
-    fitting = [i for i in others if _NAMES[quantity].intersection(table.keys[i].split("_"))]
-    if len(fitting or others) > 1:
-        choices = suggest("", (table.headings[i] for i in fitting or others))
-        raise table.error(None, None, f"which column is the {quantity}? Set column; {choices}")
-    return (fitting or others)[0]
+def _read_column(export: Export, axis: TimeAxis, column: int, spec: SeriesSpec) -> _Values:
+    table = export.table
+    notes: list[str] = []
+    values = columns.read_values(export, column, notes)
+    known = [value for value in values if value is not None]
+    if len(known) < 2:
+        raise table.error(
+            0, column, "a time series needs at least two rows with values; add another"
+        )
+    if spec.stamps:
+        export, axis = (
+            replace(export, stamps=spec.stamps),
+            replace(axis, are_ends=spec.stamps == "end"),
+        )
+    given = unit_named(spec.unit) if spec.unit else None
+    stated = columns.stated_unit(export, column, is_needed=given is None)
+    unit = given or stated or columns.assumed_unit(export, column, spec, max(known), notes)
+    in_file = stated if stated and stated.is_energy and not unit.is_energy else unit
+    is_counter = spec.counter
+    if is_counter is None:
+        is_counter = energy.is_counter(export, column, axis, values, in_file)
+    if is_counter:
+        if not in_file.is_energy:
+            raise table.error(None, column, "a counter holds energy; set unit to Wh, kWh or MWh")
+        return _from_counter(export, axis, column, _Values(axis, values, in_file, notes=notes))
+    if stated and given and stated != given:
+        notes.append(f"the file says {stated.name}, but unit says {given.name}, which is used")
+    read = _Values(axis, values, unit, notes=notes)
+    return _from_intervals(export, read) if unit.is_energy or export.stamps else read
 
 
-def _unit(table: Table, column: int) -> str | None:
-    """The key of the unit in a heading such as `P (kW)` or `p_kw`."""
-    if bracketed := re.search(r"[(\[]([^)\]]*)[)\]]$", table.headings[column]):
-        return column_key(bracketed[1].replace("^", "")) or "pu"
-    key = f"_{table.keys[column]}"
-    return next((u for u in (*_FACTORS, *_KILOWATTS, *_UNSUPPORTED) if key.endswith(f"_{u}")), None)
+def _from_counter(export: Export, axis: TimeAxis, column: int, read: _Values) -> _Values:
+    powers = energy.power_from_counter(export, column, axis.times_s, read.values)
+    rows = [row for row, power in enumerate(powers) if power is not None]
+    if not rows:
+        raise export.table.error(0, column, "a meter's total needs at least two readings")
+    last = next(row for row in range(rows[-1] + 1, len(powers)) if read.values[row] is not None)
+    lengths_s = [axis.usual_step_s] * rows[-1] + [axis.times_s[last] - axis.times_s[rows[-1]]]
+    read.notes.append("it is a meter's running total, so the power is its rise over each step")
+    return replace(
+        read, values=powers[: rows[-1] + 1], lengths_s=lengths_s, meaning="running total"
+    )
+
+
+def _from_intervals(export: Export, read: _Values) -> _Values:
+    axis, values = read.axis, read.values
+    lengths_s = energy.interval_lengths_s(export, axis)
+    if read.unit.is_energy:
+        pairs = zip(values, lengths_s, strict=True)
+        values = [value and value * 3600 / length_s for value, length_s in pairs]
+    if axis.are_ends:
+        starts_s = [end_s - each_s for end_s, each_s in zip(axis.times_s, lengths_s, strict=True)]
+        axis = replace(axis, times_s=starts_s)
+    what = "in" if read.unit.is_energy else "as the mean of"
+    meaning = f"{what} the interval that {'ends' if axis.are_ends else 'starts'} at each time"
+    return replace(read, axis=axis, values=values, lengths_s=lengths_s, meaning=meaning)
+
+
+def _shape(
+    times_s: "array[float]", factors: "array[float]", spec: SeriesSpec, last_s: float, is_held: bool
+) -> Polyline:
+    if spec.interpolation == "hold" or (spec.interpolation is None and (is_held or last_s)):
+        return Staircase(times_s, factors)
+    if not last_s:
+        return Polyline(times_s, factors)
+    ends_s = [*times_s[1:], times_s[-1] + last_s]
+    middles_s = ((start_s + end_s) / 2 for start_s, end_s in zip(times_s, ends_s, strict=True))
+    return Polyline(array("d", (times_s[0], *middles_s)), array("d", (factors[0], *factors)))
 
 
 def _scale(
-    table: Table, column: int, spec: SeriesSpec, peak: float
-) -> tuple[float, tuple[str, ...]]:
-    """What turns the column into a factor, and a note if that rests on an assumption."""
-    unit = column_key(spec.unit) if spec.unit else _unit(table, column)
-    if unit in _KILOWATTS:
+    table: Table, column: int, spec: SeriesSpec, unit: Unit, peak: float, notes: list[str]
+) -> float:
+    """What turns the values into a factor."""
+    if not unit.needs_base:
         if spec.base_kw is not None:
-            return _KILOWATTS[unit] / spec.base_kw, ()
-        peak_kw = peak * _KILOWATTS[unit]
-        note = f"{table.path.name}: its peak of {peak_kw:g} kW counts as 1; base_kw sets another"
-        return 1 / (peak or 1), (note,)
-    if unit is not None and unit not in _FACTORS:
-        raise table.error(None, column, f"unknown unit; give the values in {_UNITS}, and set unit")
+            message = "base_kw needs a column of power or energy; set unit, such as W or kWh"
+            raise table.error(None, column, message)
+        return unit.scale
     if spec.base_kw is not None:
-        raise table.error(None, column, "base_kw needs a column of power; set unit to W, kW or MW")
-    return _FACTORS[unit or "pu"], ()
+        return unit.scale / spec.base_kw
+    notes.append(f"its peak of {peak * unit.scale:g} kW counts as 1; base_kw sets another")
+    return 1 / (peak or 1)
+
+
+def _check_range(table: Table, column: int, read: _Values, scale: float, what: Quantity) -> None:
+    low, high = _PLAUSIBLE[what]
+    for row, value in enumerate(read.values):
+        if value is not None and not low <= value * scale <= high:
+            message = (
+                f"{table.rows[row][column]} would be {value * scale:g} times the nominal {what}"
+            )
+            cure = "base_kw" if read.unit.needs_base and value > 0 else f"unit ({UNIT_NAMES})"
+            raise table.error(row, column, f"{message}; check it, or set {cure}")

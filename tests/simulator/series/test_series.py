@@ -22,16 +22,6 @@ def csv(times, values=VALUES, header="time,sun"):
 CLEAN = csv(MOMENTS)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, encoding="utf-8", start_s=0, quantity="sun", **settings):
-        (tmp_path / "day.csv").write_bytes(text.encode(encoding))
-        document = Document({"it": {"file": "day.csv", **settings}}, tmp_path / "scenario.yaml")
-        return load_series(document, ("it",), quantity=quantity, seed=0, start_s=start_s)
-
-    return read
-
-
 def assert_is_the_clean_day(series):
     assert series.duration_s == pytest.approx(7200)
     assert [series.at(1800 * i) for i in range(5)] == pytest.approx(VALUES)
@@ -118,15 +108,15 @@ def test_a_gap_is_bridged_only_on_request(read, row):
     ("text", "expected"),
     [
         (CLEAN.replace("sun", "sun (BTU)"), "row 1: column 'sun (BTU)': unknown unit"),
-        (CLEAN.replace("sun", "pv_kwh"), "row 1: column 'pv_kwh': unknown unit"),
+        (CLEAN.replace("sun", "pv_kvar"), "row 1: column 'pv_kvar': unknown unit"),
         (CLEAN.replace("0.875", "875"), "row 4: column 'sun': 875 would be 875 times"),
         (CLEAN.replace("0.875", "0,875"), "row 4: 3 cells under 2 headings"),
         (CLEAN.replace("12:30", "12:61"), "row 4: column 'time': cannot read"),
         (CLEAN.replace("12:30", "12:00"), "row 4: column 'time': '2025-06-13 12:00:00' is not"),
-        (CLEAN.replace("time,sun", "time,east,west"), "which column is the sun"),
+        (csv(MOMENTS, ["1,1"] * 5, "time,east,west"), "which column is the sun"),
         (CLEAN.replace("time,sun\n", ""), "row 1: expected column names"),
         (csv(range(5), header="time (weeks),sun"), "no known unit of time"),
-        (csv([45821 + i / 48 for i in range(5)]), "looks like a date saved as a number"),
+        (csv(range(5), header="date,sun"), "row 2: column 'date': is no date"),
         ("time_s,sun\n" + "\n" * 2_100_000, "past the limit of 1,000,000 rows"),
     ],
     ids=range(11),

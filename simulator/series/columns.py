@@ -1,0 +1,212 @@
+"""Which column holds a time series, in which unit, and its numbers."""
+
+import re
+from collections.abc import Iterable
+
+from protocols.errors import suggest
+from protocols.files.numbers import AmbiguousNumberError, parse_number
+from protocols.files.table import MISSING, Table, column_key
+from simulator.series.export import Export
+from simulator.series.spec import Quantity, SeriesSpec
+from simulator.series.time_axis import TimeAxis
+from simulator.series.time_columns import CLOCK, DATE
+from simulator.series.units import (
+    FACTOR,
+    IRRADIANCE,
+    KILOWATT_HOUR,
+    UNIT_NAMES,
+    WATT,
+    Unit,
+    names_another_unit,
+    unit_in,
+    unit_named,
+    without_unit,
+)
+
+
+def _words(text: str) -> re.Pattern[str]:
+    return re.compile(rf"(^|_)({'|'.join(text.split())})($|_)")
+
+
+# The words that name a quantity, with the surest first.
+_NAMES = {
+    "sun": (
+        _words("sun solar pv irradiance ghi"),
+        _words("global poa g_i g_h production produktion erzeugung generation generated yield"),
+    ),
+    "load": (
+        _words("load demand consumption"),
+        _words("usage verbrauch gesamtverbrauch consumed last_kw"),
+        _words("import imported delivered bezug netzbezug"),
+    ),
+}
+# Columns beside it that share those words.
+_OTHER_THINGS = _words(
+    "h_sun height elevation altitude zenith azimuth angle hours duration flag source uncert "
+    "quality type status cost price temp temperature voltage current illum clearsky clear "
+    "direct diffuse beam dni dhi self direktverbrauch eigenverbrauch"
+)
+_IRRADIANCE = _words("ghi dni dhi poa irradiance g_i g_h")
+_PLAIN_FACTOR = _words("sun solar pv load demand wind value profile pload qload")
+_GAP_WORDS = MISSING | {
+    "unavailable",
+    "unknown",
+    "missing",
+    "--",
+    "---",
+    "?",
+    "n.a.",
+    "n.v.",
+    "nil",
+}
+_GAP_WORDS |= {"#nv", "#value!", "#div/0!", "\u2013", "\u2014", "no data"}
+_GAP_NUMBERS = {-99.0, -99.9, -999.0, -999.9, -7999.0, -9900.0, -9999.0, -9999.9, -99999.0}
+_GAP_NUMBERS |= {-32768.0, 9999.0, 99999.0, 999999.0, 65535.0, 2147483647.0, 4294967295.0}
+STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
+
+
+def find_column(export: Export, axis: TimeAxis, spec: SeriesSpec, quantity: Quantity) -> int:
+    table = export.table
+    if spec.column is not None and spec.column != export.entity:
+        return _named_column(table, spec.column)
+    for heading in [*export.preferred.get(quantity, ()), *(["state"] * export.is_state_log)]:
+        if heading in table.headings:
+            return table.headings.index(heading)
+    others = [i for i in range(len(table.keys)) if i not in (*axis.columns, export.length_column)]
+    if not others:
+        raise table.error(None, None, "expected a column of time and a column of values")
+    numeric = [i for i in others if _is_numeric(table, i)] or others
+    likely = [i for i in numeric if not _OTHER_THINGS.search(table.keys[i])]
+    if len(others) == 1 and (likely or table.keys[others[0]] != "h_sun"):
+        return others[0]
+    for names in _NAMES[quantity]:
+        if fitting := [i for i in likely if names.search(table.keys[i])]:
+            break
+    else:
+        opposite = _NAMES["load" if quantity == "sun" else "sun"]
+        with_unit = [i for i in likely if unit_in(table.headings[i])]
+        fitting = with_unit or [i for i in likely if table.keys[i]] or likely
+        if len(fitting) == 1 and any(n.search(table.keys[fitting[0]]) for n in opposite):
+            fitting = []
+    units = {i: unit for i in fitting if (unit := unit_in(table.headings[i]))}
+    powers = [i for i, unit in units.items() if not unit.is_energy]
+    if len(powers) == 1 and len(units) == len(fitting):  # a power, and the sums of it
+        return powers[0]
+    if len(fitting) != 1:
+        choices = suggest("", (table.headings[i] or str(i + 1) for i in fitting or numeric))
+        raise table.error(None, None, f"which column is the {quantity}? Set column; {choices}")
+    return fitting[0]
+
+
+def _named_column(table: Table, name: str) -> int:
+    """By its heading, with or without the unit, or by its number from 1."""
+    key = column_key(name)
+    if key in table.keys and key:
+        return table.keys.index(key)
+    stems = [re.sub(r" #\d+$", "", heading) for heading in table.headings]
+    found = [
+        column
+        for column, stem in enumerate(stems)
+        if key in (column_key(stem), without_unit(stem), column_key(stem.partition(" / ")[0]))
+    ]
+    if len(found) > 1:
+        choices = suggest("", (table.headings[column] for column in found))
+        raise table.error(None, None, f"several columns are named '{name}'; {choices}")
+    if not found and name.isdecimal() and 1 <= int(name) <= len(table.keys):
+        return int(name) - 1
+    return found[0] if found else table.column(name)
+
+
+def _is_numeric(table: Table, column: int) -> bool:
+    cells = (row[column] for row in table.rows)
+    first = next((cell for cell in cells if cell.lower() not in _GAP_WORDS), "")
+    is_time = CLOCK.search(first) or (DATE.match(first) and not first.isdecimal())
+    return first.lower() in STATES or bool(re.match(r"[-+\u2212]?[.,]?\d", first) and not is_time)
+
+
+def read_values(export: Export, column: int, notes: list[str]) -> list[float | None]:
+    """None stands for a gap, however the file marks it."""
+    table = export.table
+    known: dict[str, float | None] = {}
+    for row, cells in enumerate(table.rows):
+        if (text := cells[column]) not in known:
+            known[text] = _value(table, row, column)
+    if mark := table.assumed_marks.get(column):
+        example = next(text for text in known if re.search(r"[.,]\d{3}$", text))
+        cure = f'decimal: "{"," if mark == "." else "."}" reads it the other way'
+        notes.append(f"{example} is read as {known[example]:g}; {cure}")
+    markers = _gap_markers(value for value in known.values() if value is not None)
+    known |= {text: None for text, value in known.items() if value in markers}
+    return [known[cells[column]] for cells in table.rows]
+
+
+def _value(table: Table, row: int, column: int) -> float | None:
+    text = table.rows[row][column].lower().removeprefix('="').removesuffix('"')
+    if text in _GAP_WORDS or text in STATES:
+        return STATES.get(text)
+    try:
+        return parse_number(text, lambda: table.decimal_mark(column))
+    except AmbiguousNumberError:
+        whole = re.sub("[.,]", "", text)
+        message = f"'{text}' may be a decimal or the whole number {whole}"
+        raise table.error(row, column, f'{message}; set decimal to "." or ","') from None
+    except ValueError as error:
+        raise table.error(row, column, str(error)) from None
+
+
+def _gap_markers(values: Iterable[float]) -> set[float]:
+    """A number such as -999 marks a gap if it lies far from all the others."""
+    found = set(values)
+    real = found - _GAP_NUMBERS
+    low, high = min(real, default=0.0), max(real, default=0.0)
+    return {
+        value for value in found & _GAP_NUMBERS if value < min(5 * low, 0) or value > 5 * high > 0
+    }
+
+
+def stated_unit(export: Export, column: int, is_needed: bool) -> Unit | None:
+    """The unit that the file gives: in its format, in the heading, or in a column of units."""
+    table = export.table
+    if column in export.units:
+        return unit_named(export.units[column])
+    if unit := unit_in(table.headings[column]):
+        return unit
+    for index, key in enumerate(table.keys):
+        if key in ("unit", "units", "uom", "einheit", "unit_of_measurement", "unit_of_measure"):
+            names = sorted({row[index] for row in table.rows} - {""})
+            units = set(map(unit_named, names))
+            if len(units) > 1 or (is_needed and None in units):
+                message = f"the values are in {' and '.join(names[:5])}; give all in one of "
+                raise table.error(None, index, message + UNIT_NAMES)
+            return next(iter(units), None)
+    return unit_in(export.entity)
+
+
+def assumed_unit(
+    export: Export, column: int, spec: SeriesSpec, peak: float, notes: list[str]
+) -> Unit:
+    """For a column whose unit neither the file nor the user gives."""
+    table, key = export.table, export.table.keys[column]
+    if (
+        _IRRADIANCE.search(key)
+        and peak > 1.5
+        and not re.search(r"\w\w[)\]]$", table.headings[column])
+    ):
+        return IRRADIANCE
+    if names_another_unit(table.headings[column]):
+        raise table.error(
+            None, column, f"unknown unit; give the values in {UNIT_NAMES}, and set unit"
+        )
+    # Where the peak counts as 1, W and kW come to the same. Power and energy do not.
+    if export.is_state_log and spec.base_kw is None:
+        for words, unit in (("power|leistung", WATT), ("energ|yield|ertrag", KILOWATT_HOUR)):
+            if re.search(words, export.entity):
+                notes.append(f"the file has no unit, so {unit.name} is assumed; unit sets another")
+                return unit
+    if export.stamps is not None or spec.counter:
+        raise table.error(None, column, f"the file does not give the unit; set unit ({UNIT_NAMES})")
+    is_switch = table.rows[0][column].lower() in STATES
+    if not (_PLAIN_FACTOR.search(key) or is_switch):
+        name = table.headings[column] or column + 1
+        notes.append(f"'{name}' has no unit, and is read as a factor; if it is none, set unit")
+    return FACTOR
