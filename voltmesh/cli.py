@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _EXTRA_OF_MODULE = dict.fromkeys(
     (
         *("amqtt", "cryptography", "dateutil", "highspy", "numpy", "piqp", "plotly"),
-        *("power_grid_model", "scipy"),
+        *("openpyxl", "power_grid_model", "scipy"),
     ),
     "sim",
 ) | {"dask": "cluster", "distributed": "cluster", "opendssdirect": "opendss"}

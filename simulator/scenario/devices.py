@@ -12,7 +12,8 @@ from protocols.files.document import Document
 from protocols.modbus.config import DeviceConfig
 from protocols.mqtt.topics import COORDINATOR
 from simulator.grid.model import Generator, Grid, Load, Names
-from simulator.scenario.file import Inverter, Meter, ScenarioFile
+from simulator.scenario.file import MAX_NODES, Inverter, Meter, ScenarioFile
+from simulator.scenario.placement import place
 
 _RATING_OVER_OUTPUT = 1.1  # assumed for a generator whose file gives no rating
 N = TypeVar("N", Inverter, Meter)
@@ -37,6 +38,7 @@ def resolve(
     ]
     taken = _generators_to_take(document, file, grid)
     names = Names([COORDINATOR, *(node.name for node in (*given, *meters))])
+    given += _placed(document, file, grid, names)
     given += [_as_inverter(unit, names.unique(as_name(unit.name))) for unit in taken]
     taken_ids = set(map(id, taken))
     left = tuple(unit for unit in grid.generators if id(unit) not in taken_ids)
@@ -55,6 +57,12 @@ def with_real_device(node: N, document: Document, *at: str | int) -> N:
     if isinstance(node, Inverter) and isinstance(node.meter, MeterConfig):
         return structs.replace(node, meter=resolve_device(node.meter, document, *at, "meter"))
     return node
+
+
+def _placed(document: Document, file: ScenarioFile, grid: Grid, names: Names) -> list[Inverter]:
+    with document.checking("placement"):
+        roofs = place(file.placement, grid, file.seed, MAX_NODES) if file.placement else []
+    return [Inverter(name=names.unique(as_name(f"pv-{roof.bus}")), **vars(roof)) for roof in roofs]
 
 
 def _generators_to_take(document: Document, file: ScenarioFile, grid: Grid) -> list[Generator]:

@@ -18,6 +18,7 @@ from simulator.plant.behaviour import Behaviour
 from simulator.plant.events import Event, Scale, SourceVoltage, Weather
 from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
 from simulator.scenario.mismatch import Mismatch
+from simulator.scenario.placement import Placement
 from simulator.series import SeriesSpec
 
 FORMAT = 1
@@ -123,6 +124,9 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     load_variation_pct: Annotated[float, Meta(ge=0, le=300)] = 0.0  # a standard deviation
     plant: Mismatch = Mismatch()
     load_shapes: ShapeKind | None = None  # those of an OpenDSS feeder that drive the run
+    start: str | None = None  # a date, or a date and a time; `start_s` counts from it
+    end: str | None = None  # in place of `duration_s`
+    placement: Placement | None = None
 
     def __post_init__(self) -> None:
         if self.site is not None:
@@ -140,6 +144,8 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
             raise FieldError("give grid or dc_grid, not both", "dc_grid")
         elif self.inverters:
             raise FieldError("a DC grid takes converters, each with a rating_kw", "inverters")
+        elif self.placement:
+            raise FieldError("only an AC grid takes this; remove it", "placement")
         elif self.plant.solar:
             raise FieldError("only an AC grid takes this; remove it", "plant", "solar")
         elif not self.converters:

@@ -43,6 +43,7 @@ class Scenario:
     duration_s: float
     notes: tuple[str, ...]  # for the user: islands, and what was assumed
     model: Grid | None = None
+    readings: tuple[str, ...] = ()  # for the user: how each time series was read
 
     @property
     def grid(self) -> Grid:
@@ -154,6 +155,7 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         duration_s=run_duration_s(document, file, in_use),
         notes=(*grid.notes, *dict.fromkeys(note for item in in_use for note in item.notes)),
         model=grid if file.respect_ratings else grid.without_ratings(),
+        readings=profiles.readings,
     )
     _check_switching(scenario)
     return scenario

@@ -52,8 +52,9 @@ def _check_scenario(name: str) -> str:
     for other in scenario.laws:
         plan_fleet_on_paper(load_scenario(name, law=other))
     print_notes(scenario.notes)
-    return (
+    verdict = (
         f"a good scenario: {len(scenario.grid.buses):,} buses, "
         f"{len(scenario.inverters):,} {'converters' if scenario.is_dc else 'inverters'}, "
         f"law {scenario.law.kind}"
     )
+    return "\n".join([verdict, *scenario.readings])
