@@ -33,6 +33,7 @@ def command(
     out: study_options.Out = None,
     every: study_options.Every = None,
     json: options.Json = False,
+    settle_every: study_options.SettleEvery = None,
 ) -> None:
     """Run laws side by side, with no control and the optimum."""
     from voltmesh.reports.summary import print_json, print_notes
@@ -47,7 +48,14 @@ def command(
     if sweep and len(sweep) > 1:
         raise InputError("--sweep: a study sweeps one key; run it once for each value of the other")
     swept = Sweep.parse(sweep[0]) if sweep else None
-    cases = Cases(name=scenario, first_seed=seed, seeds=seeds, duration_s=duration, sweep=swept)
+    cases = Cases(
+        name=scenario,
+        first_seed=seed,
+        seeds=seeds,
+        duration_s=duration,
+        sweep=swept,
+        settle_every_s=settle_every,
+    )
     chosen = None if laws is None else [name.strip() for name in laws.split(",") if name.strip()]
     plan = plan_comparison(cases, chosen, optimum)
     if plan.is_sweep and every is not None:

@@ -10,6 +10,7 @@ def command(
     out: study_options.Out = None,
     every: study_options.Every = None,
     json: options.Json = False,
+    settle_every: study_options.SettleEvery = None,
 ) -> None:
     """Run a scenario in virtual time."""
     from voltmesh.reports.summary import print_json, print_notes, print_summary
@@ -18,7 +19,7 @@ def command(
     from voltmesh.study.runner import RunOptions, conduct
 
     means = RunOptions(out=out, every_s=every)
-    cases = Cases(name=scenario, first_seed=seed, duration_s=duration)
+    cases = Cases(name=scenario, first_seed=seed, duration_s=duration, settle_every_s=settle_every)
     plan = plan_one(cases, law, check=out is not None)
     print_notes(plan.notes)
     study, document = conduct(plan, means, documents.of_one_run)

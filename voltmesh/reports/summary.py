@@ -1,7 +1,7 @@
 """A run's summary, for a program or for a person."""
 
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -65,6 +65,15 @@ def describe_tuning(tuning: Mapping[str, Any]) -> str:
     return f"tuned-curves chose {verdict}:\n  law: {{{law}}}"
 
 
+def describe_skipping(every_s: float) -> str:
+    return f"Only settled states count, one every {seconds(every_s)} s. Transients are not shown."
+
+
+def describe_unsettled(law: str, runs: Sequence[Mapping[str, Any]]) -> str:
+    unsettled, points = (sum(run[key] for run in runs) for key in ("unsettled_points", "points"))
+    return f"{law} was still moving at {unsettled:,} of {points:,} points."
+
+
 def print_summary(summary: Mapping[str, Any]) -> None:
     out, before, after = console(), summary["initial"], summary["final"]
     length = f"{seconds(summary['duration_s'])} s in {summary['steps']:,} steps"
@@ -106,10 +115,9 @@ def _sentences(summary: Mapping[str, Any]) -> Iterator[str]:
         )
     if summary["settling_s"] is not None:
         yield f"Settled {seconds(summary['settling_s'])} s after the start or the last event."
-    yield (
-        f"Curtailed {kilo(summary['curtailed_wh'])} kWh, lost {kilo(summary['loss_wh'])} kWh, "
-        f"sent {summary['messages'] or 0:,} messages."
-    )
+    sent = "" if summary["messages"] is None else f", sent {summary['messages']:,} messages"
+    curtailed, lost = kilo(summary["curtailed_wh"]), kilo(summary["loss_wh"])
+    yield f"Curtailed {curtailed} kWh, lost {lost} kWh{sent}."
     if "delivered_wh" in summary:
         yield f"Delivered {kilo(summary['delivered_wh'])} kWh: generation less grid losses."
     if summary["trips"]:
@@ -119,6 +127,10 @@ def _sentences(summary: Mapping[str, Any]) -> Iterator[str]:
             yield f"{kind.capitalize()} operations: {count:,}."
     if tuning := summary.get("tuning"):
         yield describe_tuning(tuning)
+    if skipping := summary.get("skipping"):
+        yield describe_skipping(skipping["every_s"])
+        if skipping["unsettled_points"]:
+            yield describe_unsettled(summary["law"], [skipping])
 
 
 def _lines(before: Mapping[str, Any], after: Mapping[str, Any]) -> Table:

@@ -1,5 +1,7 @@
 """A bench whose load, sun and events stand still at one moment until the law has settled."""
 
+import math
+import operator
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from msgspec import structs
 from simulator.bench import Bench
 from simulator.plant.ac import AcPlant
 from simulator.plant.events import Timeline
+from simulator.plant.tally import Tally
 from simulator.scenario import Scenario
 
 _AT_REST_WITHIN = 0.001  # of an inverter's rating, from one cycle to the next
@@ -17,13 +20,34 @@ _MOST_TAP_STEPS = 32
 _PAST_ANY_DELAY_S = 3600.0
 
 
+def event_times_s(scenario: Scenario) -> list[float]:
+    """When each event begins and each outage ends, in order."""
+    timeline = Timeline(scenario.file.events)
+    return sorted({timeline.last_s for _ in timeline.due(math.inf)})
+
+
+class SettledTally(Tally):
+    """It counts only the states that it is told to."""
+
+    def add(self) -> None:
+        """The bench calls this after each cycle, but the way to a settled state does not count."""
+
+    def add_settled(self) -> None:
+        super().add()
+
+
 class HeldBench(Bench):
     """The nodes' clocks run on evenly, so no node notices that the scenario's time jumps."""
+
+    tally: SettledTally
 
     def __init__(self, scenario: Scenario, folder: Path | None = None) -> None:
         self._events = Timeline(scenario.file.events)
         file = structs.replace(scenario.file, events=())
         super().__init__(replace(scenario, file=file), folder)
+        before_control = self.tally.initial
+        self.tally = SettledTally(self.plant, scenario.file.voltage_band_pu)
+        self.tally.initial = before_control
 
     def has_event_by(self, time_s: float) -> bool:
         return self._events.is_due(time_s)
@@ -51,9 +75,7 @@ class HeldBench(Bench):
         for _ in range(most_cycles):
             self.step()
             shares = self._shares()
-            moved = max(
-                (abs(new - old) for new, old in zip(shares, before, strict=True)), default=0
-            )
+            moved = max(map(abs, map(operator.sub, shares, before)), default=0.0)
             before, quiet_cycles = shares, quiet_cycles + 1 if moved <= _AT_REST_WITHIN else 0
             if quiet_cycles >= _QUIET_CYCLES and self.steps >= _CYCLES_TO_START:
                 return True

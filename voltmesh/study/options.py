@@ -28,6 +28,15 @@ Every = Annotated[
         "Seconds between CSV rows. Default: each step, up to 60 s in a long run.",
     ),
 ]
+SettleEvery = Annotated[
+    float | None,
+    _number(
+        "--settle-every",
+        "the seconds between your data points, such as 900",
+        lambda value: 0 < value < 1e9,
+        "For long runs: let the law settle at points this many seconds apart, and skip the rest.",
+    ),
+]
 MaxOutOfBand = Annotated[
     float | None,
     _number(

@@ -11,6 +11,7 @@ from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper, without_h
 from simulator.scenario.load import open_scenario
 from voltmesh.study.optimum import OPTIMUM
 from voltmesh.study.run import Job
+from voltmesh.study.skipping import check_skipping
 from voltmesh.study.sweep import Sweep, Value, shown, with_key
 from voltmesh.study.tuning import TUNED_CURVES, is_tuned, untuned
 
@@ -29,6 +30,7 @@ class Cases:
     seeds: int = 1
     duration_s: float | None = None
     sweep: Sweep | None = None
+    settle_every_s: float | None = None
 
     def __post_init__(self) -> None:
         if self.duration_s and self.sweep and self.sweep.key == "duration_s":
@@ -85,6 +87,7 @@ class Plan:
                     store=store,
                     every_s=every_s,
                     is_brief=self.is_sweep,
+                    settle_every_s=self.cases.settle_every_s,
                 )
 
 
@@ -94,6 +97,7 @@ def plan_one(cases: Cases, law: str | None, *, check: bool) -> Plan:
     plan = Plan(cases=cases, first=first, laws=[law or _own_law(first)], notes=list(first.notes))
     if check or law in (OPTIMUM, TUNED_CURVES):
         _check(first, plan.laws[0])
+    _check_skipping(plan)
     return plan
 
 
@@ -114,6 +118,7 @@ def plan_comparison(cases: Cases, laws: Sequence[str] | None, with_optimum: bool
         raise InputError(f"{plan.runs:,} runs are past the limit of {MAX_RUNS:,}; {cure}")
     for law in plan.laws:
         _check(first, law)
+    _check_skipping(plan)
     for value in cases.values[1:]:
         cases.load(value, cases.first_seed)
     return plan
@@ -143,6 +148,13 @@ def _check(scenario: Scenario, law: str) -> None:
         chosen = untuned(scenario) if is_tuned(scenario, law) else _under(scenario, law)
         chosen = without_hardware(chosen)
         check_fleet(chosen, plan_fleet_on_paper(chosen))
+
+
+def _check_skipping(plan: Plan) -> None:
+    if plan.cases.settle_every_s:
+        for law in plan.laws:
+            is_built_in = law == OPTIMUM or is_tuned(plan.first, law)
+            check_skipping(_under(plan.first, NO_CONTROL if is_built_in else law))
 
 
 def _suits(scenario: Scenario, law: str, notes: list[str]) -> bool:

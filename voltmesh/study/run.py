@@ -14,6 +14,7 @@ from voltmesh.study import tables
 from voltmesh.study.optimum import OPTIMUM, OptimumBench
 from voltmesh.study.recorder import Frame, Recorder
 from voltmesh.study.sampling import steps_between_samples
+from voltmesh.study.skipping import SkippingBench, stride_for
 from voltmesh.study.sweep import Value
 from voltmesh.study.tuning import TUNED_CURVES, is_tuned, tune, with_curves
 
@@ -21,6 +22,7 @@ _PULSE_S = 0.1
 
 # Told the share of a run that is done, it answers whether to go on.
 Pulse = Callable[[float], bool]
+AnyBench = Bench | OptimumBench | SkippingBench
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,7 @@ class Job:
     store: Path | None = None  # for what its coordinator keeps; default: a temporary folder
     every_s: float | None = None
     is_brief: bool = False  # leave what grows with the grid out of its summary
+    settle_every_s: float | None = None  # skip from one settled data point to the next
 
     def series_paths(self, folder: Path) -> dict[str, Path]:
         return {name: folder / tables.part_name(name, self.index) for name in tables.SERIES}
@@ -97,11 +100,15 @@ def _paced(ask: Callable[[], bool]) -> Callable[[], bool]:
     return go_on
 
 
-def _bench(job: Job) -> Bench | OptimumBench:
-    return OptimumBench(job.scenario) if job.law == OPTIMUM else Bench(job.scenario, job.store)
+def _bench(job: Job) -> AnyBench:
+    scenario = job.scenario
+    stride = stride_for(scenario, job.settle_every_s) if job.settle_every_s else None
+    if job.law == OPTIMUM:
+        return OptimumBench(scenario, stride)
+    return SkippingBench(scenario, stride, job.store) if stride else Bench(scenario, job.store)
 
 
-def _step_through(bench: Bench | OptimumBench, job: Job, pulse: Pulse, outcome: Outcome) -> bool:
+def _step_through(bench: AnyBench, job: Job, pulse: Pulse, outcome: Outcome) -> bool:
     """Whether it reached the end."""
     with ExitStack() as cleanup:
         recorder = None
@@ -122,11 +129,12 @@ def _step_through(bench: Bench | OptimumBench, job: Job, pulse: Pulse, outcome: 
     return True
 
 
-def _summary(bench: Bench | OptimumBench, job: Job) -> dict[str, Any]:
+def _summary(bench: AnyBench, job: Job) -> dict[str, Any]:
     summary = bench.summary()
     if not job.is_brief:
         return summary
-    return _numbers(summary) | {key: _numbers(summary[key]) for key in ("initial", "final")}
+    kept = [key for key in ("initial", "final", "skipping") if key in summary]
+    return _numbers(summary) | {key: _numbers(summary[key]) for key in kept}
 
 
 def _numbers(mapping: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 from simulator.scenario import Scenario
 from voltmesh.reports.summary import (
     console,
+    describe_skipping,
     describe_tuning,
+    describe_unsettled,
     kilo,
     per_unit,
     percent,
@@ -20,6 +22,7 @@ from voltmesh.reports.summary import (
 from voltmesh.study.hosting import PERCENTILES, SOLAR_KEY
 from voltmesh.study.plan import Plan
 from voltmesh.study.run import Outcome
+from voltmesh.study.skipping import stride_for
 from voltmesh.study.sweep import Value, shown
 from voltmesh.study.tuning import TUNED_CURVES
 
@@ -61,9 +64,9 @@ MEASURES = (
 )
 
 _AT_THE_END = ("voltage_min_pu", "voltage_max_pu", "loading_max_pct")
-_NOT_ON_EVERY_GRID = (
+_NOT_IN_EVERY_STUDY = (
     *("seconds_overloaded", "loading_max_pct", "final_loading_max_pct"),
-    *("tap_operations", "capacitor_operations"),
+    *("tap_operations", "capacitor_operations", "settling_s", "messages"),
 )
 
 
@@ -125,6 +128,8 @@ def describe(plan: Plan) -> str:
 
 
 def length(time_s: float) -> str:
+    if time_s > 3 * 86_400:
+        return f"{time_s / 86_400:,.4g} days"
     return f"{time_s / 3600:,.4g} h" if time_s >= 7200 else f"{seconds(time_s)} s"
 
 
@@ -172,7 +177,7 @@ def _says_nothing(scenario: Scenario, found: Sequence[Result]) -> set[str]:
     on that side of the band tells them apart.
     """
     hidden = set() if any(result.figures["trips"] for result in found) else {"trips"}
-    hidden |= {key for key in _NOT_ON_EVERY_GRID if all(x.figures[key] is None for x in found)}
+    hidden |= {key for key in _NOT_IN_EVERY_STUDY if all(x.figures[key] is None for x in found)}
     if never_rests(scenario):
         return hidden | {"settling_s", *(f"final_{key}" for key in _AT_THE_END)}
     hidden.add("loading_max_pct")
@@ -205,11 +210,7 @@ def _remarks(plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
         remarks.append("Times, extremes and trips are the worst of the seeds; the rest are means.")
     if never_rests(plan.first):
         remarks.append("No settling time is given, since the profiles keep the feeder moving.")
-    tunings = [each.summary["tuning"] for each in outcomes if "tuning" in each.summary]
-    if len(tunings) == 1:
-        remarks.append(describe_tuning(tunings[0]))
-    elif tunings:
-        remarks.append(f"{TUNED_CURVES} is tuned anew for each run; --json has what it chose.")
+    remarks += _method_remarks(plan, outcomes)
     failed = [outcome for outcome in outcomes if outcome.error]
     for outcome in failed[:_MOST_FAILURES]:
         at = "" if outcome.value is None else f" at {shown(outcome.value)}"
@@ -225,6 +226,21 @@ def _remarks(plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
     if len(outcomes) < plan.runs:
         remarks.append(f"Partial: {plan.runs - len(outcomes):,} of {plan.runs:,} runs are missing.")
     return remarks
+
+
+def _method_remarks(plan: Plan, outcomes: Sequence[Outcome]) -> Iterator[str]:
+    if every_s := plan.cases.settle_every_s:
+        yield describe_skipping(stride_for(plan.first, every_s) * plan.first.period_s)
+        for law in plan.laws:
+            own = (each.summary for each in outcomes if each.law == law)
+            runs = [summary["skipping"] for summary in own if "skipping" in summary]
+            if any(run["unsettled_points"] for run in runs):
+                yield describe_unsettled(law, runs)
+    tunings = [each.summary["tuning"] for each in outcomes if "tuning" in each.summary]
+    if len(tunings) == 1:
+        yield describe_tuning(tunings[0])
+    elif tunings:
+        yield f"{TUNED_CURVES} is tuned anew for each run; --json has what it chose."
 
 
 def _hosting(hosting: Mapping[str, Any]) -> Answer:

@@ -6,7 +6,7 @@ function runCharts() {
   const { runs, buses, inverters } = data;
   const longest = runs.reduce((one, other) => (other.time_s.at(-1) > one.time_s.at(-1) ? other : one));
   const endS = longest.time_s.at(-1);
-  const [unitS, unit] = endS >= 7200 ? [3600, "h"] : [1, "s"];
+  const [unitS, unit] = endS > 3 * 86400 ? [86400, "d"] : endS >= 7200 ? [3600, "h"] : [1, "s"];
   const times = new Map(runs.map((run) => [run, run.time_s.map((s) => s / unitS)]));
   const isDay = unit === "h" && endS > 12 * 3600 && endS <= 48 * 3600;
   const timeAxis = (title, dayTickH) => axis(title, {
@@ -56,7 +56,7 @@ function runCharts() {
 
   function along() {
     const momentS = longest.time_s[slider.value];
-    byId("moment-text").value = unit === "h" ? hoursAndMinutes(momentS) : `${momentS} s`;
+    byId("moment-text").value = unit === "s" ? `${momentS} s` : hoursAndMinutes(momentS, unit === "d");
     const traces = runs.filter((run) => isShown(run) && run.time_s.at(-1) >= momentS).flatMap((run) => {
       const frame = run.time_s.findLastIndex((s) => s <= momentS);
       const lowest = run.lowest_phases_pu ? [tree(run.law, run.lowest_phases_pu[frame], "dash")] : [];
@@ -120,7 +120,8 @@ function worstFrame(run) {
   return off.lastIndexOf(Math.max(...off));
 }
 
-function hoursAndMinutes(timeS) {
+function hoursAndMinutes(timeS, withDays) {
   const minutes = Math.round(timeS / 60);
-  return `${Math.floor(minutes / 60)} h ${String(minutes % 60).padStart(2, "0")} min`;
+  const days = withDays ? Math.floor(minutes / 1440) : 0;
+  return `${withDays ? `${days} d ` : ""}${Math.floor(minutes / 60) - 24 * days} h ${String(minutes % 60).padStart(2, "0")} min`;
 }

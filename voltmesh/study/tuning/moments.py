@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from simulator.grid.flow import FlowError
-from simulator.plant.events import Outage, Timeline
+from simulator.plant.events import Timeline
 from simulator.scenario import Scenario
+from voltmesh.study.held import event_times_s
 
 _SAMPLES = 1_440
 _LONGEST_GAP_S = 900.0
@@ -68,8 +69,5 @@ def _sample_times_s(scenario: Scenario) -> list[float]:
     end_s = scenario.duration_s
     gap_s = max(min(end_s / _SAMPLES, _LONGEST_GAP_S), scenario.period_s)
     times_s = {index * gap_s for index in range(math.ceil(end_s / gap_s))}
-    for event in scenario.file.events:
-        times_s.add(event.at_s)
-        if isinstance(event, Outage) and event.for_s is not None:
-            times_s.add(event.at_s + event.for_s)
+    times_s.update(event_times_s(scenario))
     return sorted(time_s for time_s in times_s if time_s < end_s)
