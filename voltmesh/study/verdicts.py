@@ -1,11 +1,15 @@
 """The tables that answer a study's question, as text for the terminal and the report alike."""
 
+import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
+
+from rich.console import Console
+from rich.table import Table
 
 from simulator.scenario import Scenario
 from voltmesh.reports.summary import (
@@ -137,19 +141,39 @@ def print_answers(plan: Plan, found: Sequence[Answer]) -> None:
     out = console()
     out.print(f"{plan.first.site}: {describe(plan)}")
     for answer in found:
-        headings = [_stacked(*heading) for heading in answer.headings]
-        rows = table(*headings, text_columns=answer.text_columns)
-        for row in answer.rows:
-            rows.add_row(*row)
-        for gap in (1, 0):
-            rows.padding = (0, gap, 0, 0)
-            width = out.measure(rows, options=out.options.update_width(999)).maximum
-            if width <= out.width or not out.is_terminal:
-                break
-        out.width = max(out.width, width)  # lines may wrap, but no number is cut in two
-        out.print("", rows, *([""] if answer.remarks else []))
+        for rows in _fitted(answer, out):
+            out.width = max(out.width, _width(rows, out))  # no number is ever cut in two
+            out.print("", rows)
+        if answer.remarks:
+            out.print()
         for remark in answer.remarks:
             out.print(remark, soft_wrap=True)
+
+
+def _fitted(answer: Answer, out: Console) -> list[Table]:
+    """One table, or as many as a narrow terminal needs. Each repeats the columns of text."""
+    names = list(range(answer.text_columns))
+    numbers = list(range(answer.text_columns, len(answer.headings)))
+    for count in range(1, len(numbers) + 1):
+        size = math.ceil(len(numbers) / count)
+        groups = [names + numbers[first : first + size] for first in range(0, len(numbers), size)]
+        parts = [_table_of(answer, columns) for columns in groups]
+        if not out.is_terminal or all(_width(part, out) <= out.width for part in parts):
+            break
+    return parts
+
+
+def _table_of(answer: Answer, columns: Sequence[int]) -> Table:
+    headings = (_stacked(*answer.headings[column]) for column in columns)
+    rows = table(*headings, text_columns=answer.text_columns)
+    rows.padding = (0, 1, 0, 0)
+    for row in answer.rows:
+        rows.add_row(*(row[column] for column in columns))
+    return rows
+
+
+def _width(rows: Table, out: Console) -> int:
+    return out.measure(rows, options=out.options.update_width(999)).maximum
 
 
 def _stacked(title: str, unit: str) -> str:
@@ -157,7 +181,7 @@ def _stacked(title: str, unit: str) -> str:
 
 
 def never_rests(scenario: Scenario) -> bool:
-    """Under a profile, settling would only tell when the sun set."""
+    """Under a time series, settling would only tell when the sun set."""
     setup = scenario.setup
     own_series = setup.available_series, setup.own_load_series, setup.generator_series
     return setup.load_series is not None or any(own_series)
@@ -208,8 +232,12 @@ def _remarks(plan: Plan, outcomes: Sequence[Outcome]) -> list[str]:
     remarks = []
     if len(plan.seeds) > 1:
         remarks.append("Times, extremes and trips are the worst of the seeds; the rest are means.")
+    sweep = plan.cases.sweep
+    if plan.first.file.placement is not None and (sweep is None or sweep.key != SOLAR_KEY):
+        options = f"--seeds N --sweep {SOLAR_KEY}=FROM:TO:STEP"
+        remarks.append(f"For the hosting capacity over N placements, give {options}.")
     if never_rests(plan.first):
-        remarks.append("No settling time is given, since the profiles keep the feeder moving.")
+        remarks.append("No settling time is given, since the time series keep the feeder moving.")
     remarks += _method_remarks(plan, outcomes)
     failed = [outcome for outcome in outcomes if outcome.error]
     for outcome in failed[:_MOST_FAILURES]:

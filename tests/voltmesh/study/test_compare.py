@@ -39,6 +39,18 @@ def test_delivered_energy_is_what_the_loads_and_the_source_receive(command, sunn
         assert run["delivered_wh"] == pytest.approx(received_w[:-1].sum() / 3600, rel=1e-4)
 
 
+def test_a_narrow_terminal_gets_every_figure_in_lines_that_fit(command, sunny, monkeypatch):
+    def figures(text):
+        return sorted(re.findall(r"\d[\d.,]*", text))
+
+    wide = command("compare", sunny(), "--laws", "volt-var").stdout
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", "64")
+    narrow = re.sub(r"\x1b\[\d+m", "", command("compare", sunny(), "--laws", "volt-var").stdout)
+    assert max(map(len, narrow.splitlines())) <= 64 < max(map(len, wide.splitlines()))
+    assert figures(narrow) == figures(wide)
+
+
 def test_a_dc_grid_gets_its_own_law_and_no_optimum(command, tmp_path):
     name = next(name for name in builtin_scenarios() if name.startswith("dc"))
     ended = command("compare", name, "--duration", 5, "--json", "--out", tmp_path)

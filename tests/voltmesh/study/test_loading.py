@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 import pytest
 
-from testkit.scenarios import bench_of, street
+from testkit.scenarios import bench_of, saved, street
 from voltmesh.study import tables
 from voltmesh.study.hosting import Allowance, hosting_over_seeds
 from voltmesh.study.recorder import Recorder
@@ -71,6 +71,18 @@ def test_each_seed_has_a_hosting_capacity_of_its_own():
     found = hosting_over_seeds(runs, (1, 2, 3, 4), range(6), Allowance(1, 5))
     assert [seed["solar_kw"] for seed in found["by_seed"]] == [None, 10, 20, 30, 40, None]
     assert list(found["distribution_kw"].values()) == pytest.approx([0, 4, 20, 36, 40])
+
+
+def test_seeds_of_a_placement_rule_give_a_distribution(command, tmp_path):
+    keys = street(8, span_km=0.2, inverters=[], duration_s=4, law="none")
+    path = saved(keys | {"placement": {"share": 0.25, "available_kw": 5}}, tmp_path / "a.yaml")
+    options = ("compare", path, "--laws", "none", "--no-optimum", "--seeds", 5)
+    assert "--sweep solar_scale" in command(*options).stdout
+    options += ("--sweep", "solar_scale=1:6:1")
+    found = command(*options, "--json").document["hosting_capacity"]["laws"]["none"]
+    sizes_kw = found["distribution_kw"]
+    assert found["solar_kw"] == sizes_kw["lowest"] < sizes_kw["highest"]
+    assert "p90" in command(*options).stdout
 
 
 def test_a_phase_that_a_bus_lacks_has_no_row_and_hides_no_other(tmp_path):

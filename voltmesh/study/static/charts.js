@@ -45,7 +45,7 @@ function level(y, style = {}) {
   return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, layer: "below", line };
 }
 
-const limitLine = (y) => level(y, { color: css("bad"), dash: "dash" });
+const limitLine = (y) => ({ ...level(y, { color: css("bad"), dash: "dash" }), layer: "above" });
 
 function bandShapes() {
   const [y0, y1] = data.band;
