@@ -17,6 +17,7 @@ from simulator.scenario import Scenario, read_scenario
 from simulator.scenario.devices import as_name
 from simulator.scenario.file import FORMAT
 from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
+from simulator.scenario.opendss import is_dss, read_grid
 from simulator.series.series import DAY_S
 
 _SHARE = 0.5
@@ -50,7 +51,8 @@ def write_scenario(wishes: Wishes, *, replace: bool) -> Scenario:
         raise InputError(f"--out: {out} is the grid itself; choose another name")
     if out.exists() and not replace:
         raise InputError(f"{out} exists; choose another name with --out, or add --force")
-    grid = load_grid(Document({"grid": wishes.grid}, Path("init")))
+    document = Document({"grid": wishes.grid}, Path("init"))
+    grid = read_grid(document, wishes.grid) if is_dss(wishes.grid) else load_grid(document)
     text = _text(wishes, grid)
     out.parent.mkdir(parents=True, exist_ok=True)
     try:

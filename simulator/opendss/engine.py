@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from opendssdirect import DSSException, OpenDSSDirect
 
+from simulator.opendss.library import DSSException, OpenDSSDirect
 from simulator.opendss.tokens import Token, join
 
 Dss = Any  # OpenDSSDirect.py has no type annotations
@@ -18,6 +18,7 @@ Complexes = NDArray[np.complex128]
 # OpenDSS's own limits of 15 and 10 are too few for the IEEE 8500-node feeder.
 LEAST_ITERATIONS = 100
 _CONTROLS_NEVER_REST = 485  # the number of that error
+_WHOLE_MATRIX = 2
 
 _idle: list[Dss] = []
 _lent = weakref.WeakSet[object]()
@@ -42,7 +43,7 @@ def borrow(owner: object) -> Dss:
 
 
 def _new_engine() -> Dss:
-    dss = OpenDSSDirect.OpenDSSDirect(prefer_lists=False).NewContext()
+    dss = OpenDSSDirect(prefer_lists=False).NewContext()
     # The reader lets no such command through. These switches are a second guard.
     dss.Basic.AllowDOScmd(False)
     dss.Basic.AllowEditor(False)
@@ -74,6 +75,13 @@ def solve_with_controls(dss: Dss) -> bool:
         dss.Text.Command("")  # any command lifts the engine's refusal to solve again
         return False
     return True
+
+
+def rebuild(dss: Dss) -> None:
+    """Number the nodes and fill the admittance matrix anew, and start again from no load."""
+    dss.Text.Command("buildy")  # this only marks the loads' admittances as stale
+    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    dss.YMatrix.SolutionInitialized(False)
 
 
 def command(verb: str, element: str, **values: object) -> str:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
-from opendssdirect import DSSException
 
 from protocols.errors import InputError, suggest
 from simulator.grid.flow import Floats, FlowError, FlowResult
@@ -17,6 +16,7 @@ from simulator.opendss.circuit import Circuit
 from simulator.opendss.controls import Controls
 from simulator.opendss.engine import Complexes, command, each, listed, number
 from simulator.opendss.injections import Devices, Generators, Loads
+from simulator.opendss.library import DSSException
 from simulator.opendss.readings import Readings, solved_voltages
 from simulator.opendss.topology import closing
 from simulator.opendss.wiring import Pair, Port
@@ -128,8 +128,7 @@ class DssFlow:
         if source_voltage_pu != self._source_voltage_pu:
             self._set_sources(source_voltage_pu)
         if (voltages := self._converge()) is None:
-            self.dss.Text.Command("buildy")  # with the present loads in it, and then from no load
-            self.dss.YMatrix.SolutionInitialized(False)
+            engine.rebuild(self.dss)
             if (voltages := self._converge()) is None:
                 raise FlowError(
                     f"OpenDSS did not converge with {power_kw[0].sum():,.0f} kW from the "
@@ -191,8 +190,7 @@ class DssFlow:
         engine.run(dss, [command("disable", name) for name in sorted(stranded - self._stranded)])
         engine.run(dss, [command("enable", name) for name in sorted(self._stranded - stranded)])
         self._stranded = stranded
-        dss.Text.Command("buildy")
-        dss.YMatrix.SolutionInitialized(False)
+        engine.rebuild(dss)
         self.readings = Readings(dss, self.circuit, self.grid, self.ports)
 
     def _set_sources(self, voltage_pu: float | None) -> None:

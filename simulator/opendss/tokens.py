@@ -14,6 +14,7 @@ _TOKEN = re.compile(
 )
 _BARE = re.compile(r"""(?![(\[{"'])(?:[^\s,=!/]+|/(?!/))++""")
 _VARIABLE = re.compile(r"""(?<![^\s,|(\[{"'])@[^\s,.^|)\]}"']+""")
+_BEGINS_WITH_AT = re.compile(r"(?<![\w.-])@")
 _ODD_SPACE = re.compile(r"[^\S ]|[\x00-\x1f\x7f]")
 
 
@@ -73,7 +74,7 @@ def join(token: Token) -> str:
     """Text that the engine reads as this one token and nothing more."""
     value = token.value
     # Inside a value, the engine reads `file=` as a file and `@name` as a variable.
-    if "=" in value or _VARIABLE.search(value):
+    if "=" in value or _BEGINS_WITH_AT.search(value):
         raise ScriptError("a value holds '=' or starts with '@'; check its brackets and quotes")
     if token.quoted or not _BARE.fullmatch(value):
         opener = next((each for each, closer in _CLOSERS.items() if closer not in value), None)

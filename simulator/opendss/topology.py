@@ -17,6 +17,7 @@ from simulator.opendss.engine import (
     each,
     listed,
     number,
+    rebuild,
     terminals,
     text,
 )
@@ -170,7 +171,7 @@ def branches(
         if not link.is_closed:
             for line in closing(f"{link.kind}.{link.name}"):
                 dss.Text.Command(line)
-    dss.Text.Command("buildy")
+    rebuild(dss)
     stated = _stated_ratings(commands)
     names = Names(link.name for link in links if link.kind == "line")
     lines, transformers, elements = [], [], {}

@@ -38,9 +38,8 @@ def _begins(index: int) -> None:
 def main() -> None:
     _confine()
     sys.modules["pandas"] = None  # type: ignore[assignment]  # it would double the time to start
-    from opendssdirect import DSSException
-
     from simulator.opendss import engine
+    from simulator.opendss.library import DSSException
     from simulator.opendss.survey import survey
 
     commands, shapes = msgspec.msgpack.decode(sys.stdin.buffer.read())

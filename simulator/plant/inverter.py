@@ -3,6 +3,7 @@
 import math
 
 from protocols.device import Control, Measurement
+from simulator.plant.ieee1547 import Ieee1547, ceases, q_range_share
 from simulator.plant.protection import Protection
 from simulator.plant.spec import InverterSpec, Setup
 from simulator.plant.terminal import Ambient, Converter
@@ -20,7 +21,8 @@ class Inverter(Converter):
         super().__init__(spec.name, info, nominal_voltage_v, 1 if spec.phase else 3, ambient)
         self.spec = spec
         self.sun_scale = 1.0
-        self.protection = Protection() if setup.trips else None
+        self._standard = Ieee1547() if (spec.response or setup.response) == "ieee-1547" else None
+        self.protection = Protection() if setup.trips or self._standard else None
         self.soc_pct = spec.battery.soc_pct if spec.battery else None
         self._series = setup.available_series.get(spec.name)
         self._rating_va = 1e3 * spec.rating_kva
@@ -67,7 +69,10 @@ class Inverter(Converter):
         self._asleep = self.sleeps_with(supply_w)
         if self.protection is not None and dt_s:
             self.protection.watch(self.voltages_pu, dt_s)
-        if self._asleep or not energised or (self.protection and self.protection.tripped):
+        is_tripped = self.protection is not None and self.protection.tripped
+        if is_tripped and self._standard is not None:
+            self._standard.trip()
+        if self._asleep or not energised or is_tripped:
             self.p_w = self.q_var = 0.0
             self.curtailed_w = self.available_w
         else:
@@ -76,19 +81,23 @@ class Inverter(Converter):
 
     def _follow(self, supply_w: float, dt_s: float) -> None:
         share = 1 - math.exp(-dt_s / self._lag_s) if self._lag_s and self._is_settled else 1.0
-        wanted_var = min(max(self.held("q") or 0.0, self._q_min_var), self._q_max_var)
-        q_var = self.q_var = self.q_var + share * (wanted_var - self.q_var)
-        room_w = math.sqrt(max(self._rating_va * self._rating_va - q_var * q_var, 0.0))
         charge_w, discharge_w = (0.0, 0.0) if self.soc_pct is None else self._battery_room_w(dt_s)
-        least_w, most_w = -min(charge_w, room_w), min(supply_w + discharge_w, room_w)
-
-        wanted_w = self.held("p_set")
+        wanted_w = asked_w = self.held("p_set")
         if wanted_w is None:
             wanted_w = 1e3 * self.spec.idle_kw if self._is_fuelled else supply_w
-        if (limit_w := self.held("p_limit")) is not None and limit_w < wanted_w:
-            wanted_w = max(limit_w, 0.0)
         # Only commands lag. The sun, the circle and a full battery bind at once.
         wanted_w = min(max(wanted_w, -charge_w), supply_w + discharge_w)
+        if self._standard is None:
+            if (limit_w := self.held("p_limit")) is not None and limit_w < wanted_w:
+                wanted_w = max(limit_w, 0.0)
+            wanted_var = min(max(self.held("q") or 0.0, self._q_min_var), self._q_max_var)
+            self.q_var += share * (wanted_var - self.q_var)
+        else:
+            wanted_w, self.q_var = self._by_the_standard(self._standard, wanted_w, dt_s)
+            if asked_w is None or self._has_ceased:
+                share = 1.0
+        room_w = math.sqrt(max(self._rating_va * self._rating_va - self.q_var * self.q_var, 0.0))
+        least_w, most_w = -min(charge_w, room_w), min(supply_w + discharge_w, room_w)
         p_w = self.p_w = min(max(self.p_w + share * (wanted_w - self.p_w), least_w), most_w)
         used_w = min(supply_w, p_w + charge_w) if charge_w and not self._is_fuelled else p_w
         used_w = min(max(used_w, 0.0), supply_w)
@@ -96,6 +105,25 @@ class Inverter(Converter):
         self.curtailed_w = max(self.available_w - used_w, 0.0) if is_held_back else 0.0
         if self.soc_pct is not None:
             self._store(used_w - p_w, dt_s)
+
+    @property
+    def _has_ceased(self) -> bool:
+        return self._is_settled and ceases(self.voltages_pu)
+
+    def _by_the_standard(
+        self, standard: Ieee1547, wanted_w: float, dt_s: float
+    ) -> tuple[float, float]:
+        """P before the rating circle cuts it, and Q. The ramps run on while it has ceased."""
+        rating_va, limit_w, asked_var = self._rating_va, self.held("p_limit"), self.held("q")
+        dt_s = dt_s if self._is_settled else math.inf
+        ceiling = standard.p_ceiling(limit_w and limit_w / rating_va, dt_s)
+        p_w = min(wanted_w, rating_va * ceiling)
+        asked_var = asked_var and min(max(asked_var, self._q_min_var), self._q_max_var)
+        q_var = rating_va * standard.q(asked_var and asked_var / rating_va, dt_s)
+        if self._has_ceased:
+            return 0.0, 0.0
+        share = 1.0 if self.spec.takes_p_target else q_range_share(p_w / rating_va)
+        return p_w, min(max(q_var, share * self._q_min_var), share * self._q_max_var)
 
     def _battery_room_w(self, dt_s: float) -> tuple[float, float]:
         """How fast the battery can charge and discharge, without overshooting in this step."""

@@ -16,6 +16,7 @@ from simulator.grid.engine import Engine
 from simulator.grid.flow import AcFlow, Floats
 from simulator.grid.model import Grid, Phase
 from simulator.plant.behaviour import Behaviour
+from simulator.plant.ieee1547 import Response
 from simulator.series import Series
 
 METER_UNIT = 2  # the Modbus unit of the meter beside an inverter
@@ -72,6 +73,7 @@ class InverterSpec(DeviceSpec, frozen=True, kw_only=True):
     sleeps_at_night: bool = False
     family: Literal["1xx", "7xx"] | None = None  # default: 7xx where P can be dispatched
     owner: str | None = None  # default: each has its own
+    response: Response | None = None  # default: the scenario's
 
     @property
     def takes_p_target(self) -> bool:
@@ -140,3 +142,4 @@ class Setup:
     sunlit_generators: tuple[int, ...] = ()  # those that `sun` events move too
     # By device: its nominal voltage, where it is connected between two phases.
     terminal_voltages_v: Mapping[str, float] = field(default_factory=dict)
+    response: Response = "lag"

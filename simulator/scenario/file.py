@@ -16,6 +16,7 @@ from simulator.grid.load import InlineGrid
 from simulator.opendss.circuit import ShapeKind
 from simulator.plant.behaviour import Behaviour
 from simulator.plant.events import Event, Scale, SourceVoltage, Weather
+from simulator.plant.ieee1547 import Response
 from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
 from simulator.scenario.mismatch import Mismatch
 from simulator.scenario.placement import Placement
@@ -127,6 +128,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     start: str | None = None  # a date, or a date and a time; `start_s` counts from it
     end: str | None = None  # in place of `duration_s`
     placement: Placement | None = None
+    response: Response = "lag"  # of every inverter that names none
 
     def __post_init__(self) -> None:
         if self.site is not None:

@@ -115,7 +115,7 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
     laws = {name: read_law(document, scenario_settings, ("laws", name)) for name in file.laws or ()}
     if dss := opendss.read_feeder(document, file):
         file = dss.file
-        inverters, meters, grid = devices.resolve(document, file, dss.grid)
+        inverters, meters, grid = dss.resolve(document)
     elif file.dc_grid is None:
         inverters, meters, grid = devices.resolve(document, file, load_grid(document))
     else:
@@ -135,12 +135,13 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         available_series=profiles.available,
         lag_s=file.lag_s,
         trips=file.trips,
+        response=file.response,
         noise=file.noise,
         seed=file.seed,
         load_variation_pct=file.load_variation_pct,
     )
     if dss:
-        setup, in_use = dss.complete(setup), [*in_use, *dss.shapes]
+        setup, in_use = dss.complete(document, setup), [*in_use, *dss.shapes]
     choice, law_at = _choose(law, own, laws)
     scenario = Scenario(
         document=document,

@@ -1,11 +1,12 @@
 """A scenario whose `grid` is an OpenDSS file. Only such a scenario imports OpenDSS."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path, PureWindowsPath
-from typing import TypeVar
+from typing import TypeGuard, TypeVar
 
 from msgspec import structs
 
@@ -17,15 +18,16 @@ from protocols.mqtt.topics import COORDINATOR
 from simulator.grid.load import checked_grid
 from simulator.grid.model import PHASES, Generator, Grid, Names
 from simulator.opendss import wiring
-from simulator.opendss.circuit import Circuit, Draw, Shape
+from simulator.opendss.circuit import Circuit, ShapeKind
 from simulator.opendss.files import Files
 from simulator.opendss.load import load_circuit
 from simulator.opendss.wiring import Pair
 from simulator.plant.events import Event, LineSwitch, LoadStep
 from simulator.plant.spec import Battery, Setup
 from simulator.plant.terminal import terminal_voltage_v
-from simulator.scenario.devices import as_name
+from simulator.scenario import devices
 from simulator.scenario.file import Inverter, Meter, ScenarioFile
+from simulator.scenario.load_shapes import shapes_start_s, with_shapes
 from simulator.series import Series
 from simulator.series.series import DAY_S
 
@@ -38,7 +40,7 @@ class DssFeeder:
     # Its names are in lower case, as OpenDSS has them, and it lists the generators taken over.
     file: ScenarioFile
     grid: Grid  # without those generators
-    pairs: dict[str, Pair]  # by device
+    placing: "_Placing"
     taken: dict[str, Generator]  # by inverter
 
     @property
@@ -46,86 +48,63 @@ class DssFeeder:
         """Load shapes repeat, so any one of them tells the length of the run."""
         return [Series(name, shape.p) for name, shape in list(self.circuit.shapes.items())[:1]]
 
-    def complete(self, setup: Setup) -> Setup:
+    def resolve(self, document: Document) -> tuple[tuple[Inverter, ...], tuple[Meter, ...], Grid]:
+        """As `devices.resolve`. Solar that a rule places is wired like the loads beside it."""
+        inverters, meters, grid = devices.resolve(document, self.file, self.grid)
+        drawn = defaultdict(set)
+        for load, draw in zip(grid.loads, self.circuit.loads, strict=True):
+            drawn[load.bus].update(draw.pairs)
+        listed = len(self.file.inverters)
+        placed = [self.placing.beside(unit, drawn[unit.bus]) for unit in inverters[listed:]]
+        return (*inverters[:listed], *placed), meters, grid
+
+    def complete(self, document: Document, setup: Setup) -> Setup:
+        """`setup` with its engine, and with the load shapes."""
         from simulator.opendss.flow import OpenDss
 
         circuit, specs = self.circuit, (*setup.inverters, *setup.meters)
-        engine = OpenDss(circuit, [s.name for s in specs], self.pairs, self.file.start_s % DAY_S)
+        pairs, start_s = self.placing.pairs, shapes_start_s(document, self.file, setup)
+        engine = OpenDss(circuit, [s.name for s in specs], pairs, start_s % DAY_S)
         voltages_v = {}
         for spec in specs:
             bus = circuit.buses[spec.bus]
-            port = wiring.port(spec.bus, bus, self.pairs.get(spec.name, (1, 0)))
+            port = wiring.port(spec.bus, bus, pairs.get(spec.name, (1, 0)))
             is_low_voltage = terminal_voltage_v(math.sqrt(3) * bus.base_v) == round(bus.base_v, 1)
             if len(port.label) == 2 and is_low_voltage:
                 voltages_v[spec.name] = round(port.nominal_v, 1)
-        return self._shaped(replace(setup, engine=engine, terminal_voltages_v=voltages_v))
-
-    def _shaped(self, setup: Setup) -> Setup:
-        """An inverter's own profile comes before its shape, and a shape before the common ones."""
-        circuit, units = self.circuit, self.circuit.generators
-        loads = list(enumerate(zip(circuit.loads, self.grid.loads, strict=True)))
-        load_p = {at: self._series(draw, load.p_w) for at, (draw, load) in loads}
-        load_q = {at: self._series(draw, load.q_var, is_q=True) for at, (draw, load) in loads}
-        left = enumerate(self.grid.generators)
-        generation = {at: self._series(units[unit.name], unit.p_w) for at, unit in left}
-        sun = {name: self._series(units[unit.name], unit.p_w) for name, unit in self.taken.items()}
-        return replace(
-            setup,
-            own_load_series={**_present(load_p), **setup.own_load_series},
-            own_load_q_series={**_present(load_q), **setup.own_load_q_series},
-            generator_series={**_present(generation), **setup.generator_series},
-            available_series={**setup.available_series, **_present(sun)},
-        )
-
-    def _series(self, draw: Draw, nominal: float, *, is_q: bool = False) -> Series | None:
-        if draw.shape is None or (both := self.circuit.shapes.get(draw.shape)) is None:
-            return None
-        if (shape := both.q if is_q else both.p) is None:
-            return None
-        values: Callable[[float], float] = shape
-        if both.is_actual and draw.kind != "pvsystem":
-            values = _Relative(shape, 1e3 / nominal if nominal else 0.0)
-        return Series(f"the load shape {draw.shape}", values, self.file.start_s)
+        setup = replace(setup, engine=engine, terminal_voltages_v=voltages_v)
+        return with_shapes(setup, circuit, self.taken, start_s)
 
 
-@dataclass(frozen=True)
-class _Relative:
-    """A shape in kW or kvar, as a factor on one element's own power."""
-
-    shape: Shape
-    per_kilo: float
-
-    def __call__(self, time_s: float) -> float:
-        return self.per_kilo * self.shape(time_s)
+def is_dss(grid: object) -> TypeGuard[str]:
+    return isinstance(grid, str) and PureWindowsPath(grid).suffix.lower() == ".dss"
 
 
-K = TypeVar("K")
+def read_grid(document: Document, name: str) -> Grid:
+    """Only the grid, for those who need no power flow."""
+    return _read(document, name, None)[1]
 
 
-def _present(series: dict[K, Series | None]) -> dict[K, Series]:
-    return {key: each for key, each in series.items() if each is not None}
+def _read(document: Document, name: str, shapes: ShapeKind | None) -> tuple[Circuit, Grid]:
+    written = document.resolve(name)
+    path = Files().find(Path(written.anchor), str(written.relative_to(written.anchor)))
+    if path is None:
+        message = f"there is no file {written}; paths are relative to this file"
+        raise document.error(("grid",), message)
+    circuit = load_circuit(path, shapes)
+    if shapes and not circuit.shapes:
+        message = f"nothing in {path.name} has a {shapes} shape; try daily, yearly or duty"
+        raise document.error(("load_shapes",), message)
+    return circuit, checked_grid(document, ("grid",), circuit.grid, name)
 
 
 def read_feeder(document: Document, file: ScenarioFile) -> DssFeeder | None:
     """None for any other kind of grid."""
-    if not isinstance(file.grid, str) or PureWindowsPath(file.grid).suffix.lower() != ".dss":
+    if not is_dss(file.grid):
         if file.load_shapes:
             raise document.error(("load_shapes",), "only a .dss grid has them; use load_profile")
         return None
-    written = document.resolve(file.grid)
-    if (
-        path := Files().find(Path(written.anchor), str(written.relative_to(written.anchor)))
-    ) is None:
-        raise document.error(
-            ("grid",), f"there is no file {written}; paths are relative to this file"
-        )
-    circuit = load_circuit(path, file.load_shapes)
-    if file.load_shapes and not circuit.shapes:
-        message = (
-            f"nothing in {path.name} has a {file.load_shapes} shape; try daily, yearly or duty"
-        )
-        raise document.error(("load_shapes",), message)
-    grid = checked_grid(document, ("grid",), circuit.grid, file.grid)
+    circuit, grid = _read(document, file.grid, file.load_shapes)
     taken = _taken(document, file, grid)
     placing = _Placing(circuit)
     inverters = [placing.of(node, ("inverters", at)) for at, node in enumerate(file.inverters)]
@@ -147,7 +126,7 @@ def read_feeder(document: Document, file: ScenarioFile) -> DssFeeder | None:
         raise document.errors(problems)
     gone = {unit.name for unit in taken.values()}
     left = tuple(unit for unit in grid.generators if unit.name not in gone)
-    return DssFeeder(circuit, file, structs.replace(grid, generators=left), placing.pairs, taken)
+    return DssFeeder(circuit, file, structs.replace(grid, generators=left), placing, taken)
 
 
 def _taken(document: Document, file: ScenarioFile, grid: Grid) -> dict[str, Generator]:
@@ -164,7 +143,7 @@ def _taken(document: Document, file: ScenarioFile, grid: Grid) -> dict[str, Gene
             raise document.error(("take_over_generators", index), message)
         chosen[unit.name] = unit
     names = Names([COORDINATOR, *(node.name.lower() for node in (*file.inverters, *file.meters))])
-    return {names.unique(as_name(name)): unit for name, unit in chosen.items()}
+    return {names.unique(devices.as_name(name)): unit for name, unit in chosen.items()}
 
 
 class _Placing:
@@ -198,6 +177,13 @@ class _Placing:
             self.problems.append(((*at, "phase" if node.phase else "bus"), str(error)))
             return node
         return self._across(node, pairs[0]) if len(pairs) == 1 else node
+
+    def beside(self, unit: Inverter, loads: set[Pair]) -> Inverter:
+        """`loads` are the pairs of nodes from which the loads of its bus draw."""
+        bus = self._circuit.buses[unit.bus]
+        if len(loads) == 1 and bus.kind != "split":
+            return self._across(unit, next(iter(loads)))
+        return self.of(structs.replace(unit, phase=None), ("placement",))
 
     def taken_over(self, name: str, unit: Generator) -> Inverter:
         draw = self._circuit.generators[unit.name]

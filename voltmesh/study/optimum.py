@@ -30,7 +30,9 @@ class OptimumBench:
     def __init__(self, scenario: Scenario, stride: int | None = None) -> None:
         self.scenario = scenario = without_hardware(scenario)
         self.steps = 0
-        instant = tuple(structs.replace(spec, lag_s=0.0) for spec in scenario.setup.inverters)
+        instant = tuple(
+            structs.replace(spec, lag_s=0.0, response="lag") for spec in scenario.setup.inverters
+        )
         self.plant = AcPlant(replace(scenario.setup, inverters=instant, trips=False))
         self.tally = Tally(self.plant, scenario.file.voltage_band_pu)
         self._envelopes = [node.envelope for node in describe_feeder(scenario).nodes]
