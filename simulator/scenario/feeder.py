@@ -16,6 +16,7 @@ from simulator.grid.sensitivity import sensitivities
 from simulator.scenario import dc, opendss
 from simulator.scenario.file import Inverter
 from simulator.scenario.load import Scenario
+from simulator.scenario.network import network_of
 from simulator.scenario.timetable import read_timetable
 
 
@@ -67,7 +68,8 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = Fa
         )
         for meter in scenario.meters
     ]
-    connections = [Connection(node.bus, node.phase) for node in scenario.nodes]
+    places = {node.name: Connection(node.bus, node.phase) for node in scenario.nodes}
+    connections = list(places.values())
     phases = [Connection(at.bus, phase) for at in connections if not at.phase for phase in PHASES]
     feeder = Feeder(
         current="dc" if scenario.is_dc else "ac",
@@ -97,6 +99,9 @@ def describe_feeder(scenario: Scenario, epoch_s: float = 0.0, is_real: bool = Fa
         seed=file.seed,
         epoch_s=epoch_s,
         is_real=is_real,
+        network=None
+        if scenario.is_dc
+        else partial(network_of, grid, places, file.load_scale, file.source_voltage_pu),
     )
     return opendss.describe(feeder, scenario.setup, grid)
 

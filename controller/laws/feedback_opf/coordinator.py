@@ -7,17 +7,18 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from controller.laws import CoordinatorContext, CoordinatorLaw, CoordinatorView, Heard, Orders
-from controller.laws.feedback_opf.messages import Order, Report
+from controller.laws.feedback_opf.messages import Order, Report, some_names
 from controller.laws.feedback_opf.settings import CoordinatorSettings
+from protocols.mqtt.feeder import FeederEstimate, FeederMap
 
 if TYPE_CHECKING:
     from controller.laws.feedback_opf.planner import Plan
 
 _UNDERSIZE, _OVERSIZE = 0.05, 2.0  # times the planned rating: past them, a report is not believed
 _TOLERATED_PU = 0.0005
+_TOLERATED_OVERLOAD_PU = 0.002  # 2% of a rating
 _TOLERATED_EXPORT = 0.002  # of the fleet's rating
 _ALARM_AFTER_CYCLES = 15  # longer than nodes take to return from fallback
-_NAMES_SHOWN = 5
 
 
 class Coordinator(CoordinatorLaw[CoordinatorSettings]):
@@ -43,19 +44,30 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
         plan = self._planner.plan(heard)
         self._weigh(self._troubles(plan, heard, sorted(view.inbox.keys() - heard.keys())))
         voltages_pu = [phase_pu for each in heard.values() for phase_pu in each.body.voltages_pu]
+        offers = [each.body.offer for each in heard.values() if each.body.offer]
         report = {
             "watched_min_pu": min(voltages_pu, default=None),
             "watched_max_pu": max(voltages_pu, default=None),
             "unwatched_buses": self.settings.unwatched_buses,
             "violation_pu": round(plan.violation_pu, 5),
-            "steered": sum(each.body.offer is not None for each in heard.values()),
+            "steered": len(offers),
             "curtailing": plan.curtailing,
+            "dead_time_s": self.context.period_s * max((o.dead_cycles for o in offers), default=0),
+            **self._planner.model.report(),
         }
         if plan.charging_w:
             report["charging_w"] = round(plan.charging_w)
+        if plan.discharging_w:
+            report["discharging_w"] = round(plan.discharging_w)
         if meter := heard.get(self.settings.export_meter or ""):
             report["export_w"] = -meter.body.p_w
         return Orders(direct=plan.orders, alarms=self._alarms, report=report)
+
+    def feeder_map(self) -> FeederMap | None:
+        return self._planner.model.feeder_map()
+
+    def estimate(self) -> FeederEstimate | None:
+        return self._planner.model.estimate()
 
     def _fits(self, name: str, report: Report) -> bool:
         rating_va, offer = self._ratings_va.get(name), report.offer
@@ -69,12 +81,18 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
     def _troubles(
         self, plan: "Plan", heard: Mapping[str, Heard], strangers: list[str]
     ) -> dict[str, str]:
-        settings, troubles = self.settings, {}
+        settings, troubles = self.settings, self._planner.model.troubles()
         if plan.violation_pu > _TOLERATED_PU:
             troubles["band-unreachable"] = (
                 f"the inverters that follow cannot hold the band: {plan.worst_node} stays "
                 f"{plan.violation_pu:.4f} p.u. outside it; "
                 "check its reading, the source's voltage and the taps"
+            )
+        overload_pu, branch = plan.worst.get("rating", (0.0, ""))
+        if overload_pu > _TOLERATED_OVERLOAD_PU:
+            troubles["rating-unreachable"] = (
+                f"the inverters that follow cannot keep {branch} within its rating; "
+                "check its load, and the generation that does not follow the coordinator"
             )
         if plan.excess_export_w > _TOLERATED_EXPORT * self._fleet_va:
             troubles["export-unreachable"] = (
@@ -87,7 +105,7 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
             )
         if strangers:
             troubles["unplanned-node"] = (
-                f"no orders for {', '.join(strangers[:_NAMES_SHOWN])}: not in the coordinator's "
+                f"no orders for {some_names(strangers)}: not in the coordinator's "
                 "file, or far from the size it says; mend the scenario and provision again"
             )
         return troubles

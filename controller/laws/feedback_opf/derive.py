@@ -1,9 +1,10 @@
 """The coordinator's model of the feeder, and each node's settings."""
 
 import numpy as np
+from msgspec import structs
 
 from controller.laws import Derived, Feeder
-from controller.laws.feedback_opf.observer import Floats
+from controller.laws.feedback_opf.arrays import Floats
 from controller.laws.feedback_opf.settings import (
     CoordinatorSettings,
     NodeSettings,
@@ -11,9 +12,13 @@ from controller.laws.feedback_opf.settings import (
     PlannedNode,
     Policy,
 )
+from controller.laws.network import pack
 from protocols.errors import FieldError, suggest
 
-MAX_SENSITIVITIES = 320_000  # 400 inverters; more would not fit into the coordinator's file
+MAX_SENSITIVITIES = 320_000  # 400 inverters under `model: nodes`; more would not fit into the file
+MAX_NODES = 5_000
+_MAX_PACKED = 3_500_000  # characters, which leave room in the file for the nodes
+_SPLIT = "give each feeder a scenario and a coordinator of its own"
 _NEGLIGIBLE = 1e-6  # of the largest sensitivity
 
 
@@ -25,12 +30,23 @@ def derive(settings: Options, feeder: Feeder) -> Derived:
     policy["export_meter"] = _export_meter(settings, feeder)
     if not feeder.nodes:
         return Derived({})
-    watched = {node.bus for node in feeder.nodes} | feeder.source_voltage_pu.keys()
-    coordinator = CoordinatorSettings(
-        **policy,
-        unwatched_buses=sum(bus.name not in watched for bus in feeder.buses),
-        nodes=_planned_nodes(feeder),
+    nodes = tuple(
+        PlannedNode(
+            name=node.name,
+            rating_kva=None if node.is_meter else node.envelope.rating_va / 1e3,
+            peak_kw=node.available_w / 1e3 or None,
+        )
+        for node in feeder.nodes
     )
+    if settings.model == "feeder" and (packed := _packed_network(feeder)):
+        coordinator = CoordinatorSettings(**policy, nodes=nodes, network=packed)
+    else:
+        watched = {node.bus for node in feeder.nodes} | feeder.source_voltage_pu.keys()
+        coordinator = CoordinatorSettings(
+            **policy,
+            unwatched_buses=sum(bus.name not in watched for bus in feeder.buses),
+            nodes=_with_sensitivities(nodes, feeder),
+        )
     own = NodeSettings(settings.held_within_pct)
     return Derived({node.name: own for node in feeder.nodes}, coordinator)
 
@@ -48,7 +64,19 @@ def _export_meter(settings: Options, feeder: Feeder) -> str | None:
     return named or next(iter(meters), None)
 
 
-def _planned_nodes(feeder: Feeder) -> tuple[PlannedNode, ...]:
+def _packed_network(feeder: Feeder) -> str | None:
+    if (count := len(feeder.nodes)) > MAX_NODES:
+        raise FieldError(f"{count:,} nodes are past the limit of {MAX_NODES:,}; {_SPLIT}", "kind")
+    if (network := feeder.network and feeder.network()) is None:
+        return None
+    if len(packed := pack(network)) > _MAX_PACKED:
+        raise FieldError(f"the grid is too large for one coordinator's file; {_SPLIT}", "kind")
+    return packed
+
+
+def _with_sensitivities(
+    planned: tuple[PlannedNode, ...], feeder: Feeder
+) -> tuple[PlannedNode, ...]:
     nodes = feeder.nodes
     columns = [at for at, node in enumerate(nodes) if not node.is_meter]
     rows = [[at] for at in range(len(nodes))]
@@ -60,20 +88,18 @@ def _planned_nodes(feeder: Feeder) -> tuple[PlannedNode, ...]:
     if (count := 2 * len(columns) * sum(map(len, rows))) > MAX_SENSITIVITIES:
         raise FieldError(
             f"{len(nodes):,} nodes need {count:,} sensitivities, past the limit of "
-            f"{MAX_SENSITIVITIES:,}; give each feeder a scenario and a coordinator of its own",
+            f"{MAX_SENSITIVITIES:,}; {_SPLIT}",
             "kind",
         )
     grid = (by_phase or feeder.sensitivities)()
     r, x = _rounded(1e6 * np.array([grid.r_nodes[:, columns], grid.x_nodes[:, columns]]))
     return tuple(
-        PlannedNode(
-            name=node.name,
-            rating_kva=None if node.is_meter else node.envelope.rating_va / 1e3,
-            peak_kw=node.available_w / 1e3 or None,
+        structs.replace(
+            node,
             r_pu_per_mw=tuple(map(tuple, r[own].tolist())),
             x_pu_per_mvar=tuple(map(tuple, x[own].tolist())),
         )
-        for node, own in zip(nodes, rows, strict=True)
+        for node, own in zip(planned, rows, strict=True)
     )
 
 

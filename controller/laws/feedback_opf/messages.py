@@ -1,6 +1,6 @@
 """What a node and the coordinator tell each other, each cycle."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -8,7 +8,10 @@ from controller.saved_state import saved_as
 from protocols.files.document import NonNegative, Signed
 
 RISE = 0.1  # of the rating: how far unplanned sun may lift an inverter before it is planned for
+ROOM = 0.002  # of the rating: always offered, so that Q never fills the circle and hides more sun
+STUCK_FROM = 0.04  # of the rating: a lasting error this large means that the device does not follow
 
+_NAMES_SHOWN = 5
 _NonPositive = Annotated[float, Meta(ge=-1e12, le=0)]
 _Voltage = Annotated[float, Meta(ge=0.5, le=1.5)]
 
@@ -26,6 +29,18 @@ class Offer(Struct, frozen=True, gc=False, omit_defaults=True):
     # By how much the device keeps standing above its setpoints.
     p_error_w: Signed = 0.0
     q_error_var: Signed = 0.0
+    # Where Q goes by a power factor: |Q| <= q_per_w x P. The range above is then that at the
+    # present P, and this one is the widest.
+    q_per_w: Annotated[float, Meta(ge=0, le=1e3)] | None = None
+    widest_q_var: tuple[_NonPositive, NonNegative] | None = None
+    discharge_w: NonNegative = 0.0  # what its battery can give
+    soc_pct: Annotated[float, Meta(ge=0, le=100)] | None = None
+    dead_cycles: Annotated[int, Meta(ge=0, le=10_000)] = 0  # how late the device acts
+    # Its own reading stands past a hard limit, so the safety gate bars P and Q from going this way.
+    blocked: Literal["up", "down"] | None = None
+
+    def q_range_at_full_power_var(self) -> tuple[float, float]:
+        return self.widest_q_var or (self.q_min_var, self.q_max_var)
 
 
 class Report(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -39,7 +54,16 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
 
 @saved_as("feedback-opf.order")
 class Order(Struct, frozen=True, gc=False, omit_defaults=True):
-    """Where to go, not how far: one that is lost, late or repeated adds up to nothing."""
+    """Orders are absolute targets, so lost, late or repeated ones cause no drift."""
 
     q_var: Signed
     p_w: Signed | None = None  # a ceiling; below zero, a battery's target; None sets P free
+    p_target_w: NonNegative | None = (
+        None  # in place of `p_w`: a battery makes up what the sun lacks
+    )
+
+
+def some_names(names: list[str]) -> str:
+    """A list short enough for an alarm."""
+    rest = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")

@@ -2,6 +2,7 @@
 
 from collections import deque
 from math import inf
+from typing import Literal
 
 from controller.laws import (
     RELEASED,
@@ -14,7 +15,8 @@ from controller.laws import (
     View,
 )
 from controller.laws.feedback_opf.coordinator import Coordinator
-from controller.laws.feedback_opf.messages import Offer, Order, Report
+from controller.laws.feedback_opf.dead_time import DeadTime
+from controller.laws.feedback_opf.messages import STUCK_FROM, Offer, Order, Report
 from controller.laws.feedback_opf.settings import NodeSettings, Options
 from controller.laws.feedback_opf.sun import SunEstimate
 from controller.laws.volt_var import VoltVar, VoltVarSettings
@@ -26,7 +28,6 @@ _STEP = 0.7  # of the way to the order, each cycle
 _TAPER_PCT = 5.0  # of the charge: below full, a battery offers less and less
 _LASTING_CYCLES = 8
 _LEARNING = 0.15
-_STUCK_FROM = 0.04  # of the rating
 
 
 @saved_as("feedback-opf.lasting-error", errors="_errors", outputs="_outputs", lasting="_lasting")
@@ -43,7 +44,7 @@ class LastingError:
         self._outputs.append(output)
         least = clip(0.0, min(self._errors), max(self._errors))
         moved = max(self._outputs) - min(self._outputs)
-        if abs(least) > max(_STUCK_FROM * rating_va, 5 * moved):  # it is not even on its way
+        if abs(least) > max(STUCK_FROM * rating_va, 5 * moved):  # it is not even on its way
             self._lasting = error
         else:
             learnt = self._lasting + _LEARNING * (least - self._lasting)
@@ -51,7 +52,16 @@ class LastingError:
         return self._lasting
 
 
-@saved_as("feedback-opf", sun="_sun", p_error="_p_error", q_error="_q_error")
+@saved_as(
+    "feedback-opf",
+    sun="_sun",
+    p_error="_p_error",
+    q_error="_q_error",
+    dead_time="_dead_time",
+    is_blocked="_is_blocked",
+    last_voltage_pu="_last_voltage_pu",
+    sun_beside_battery_w="_sun_beside_battery_w",
+)
 class FeedbackOpf(Law[NodeSettings]):
     Settings = NodeSettings
     ScenarioSettings = Options
@@ -63,6 +73,10 @@ class FeedbackOpf(Law[NodeSettings]):
         self._sun = SunEstimate(settings.held_within_pct / 100)
         self._p_error = LastingError()
         self._q_error = LastingError()
+        self._dead_time = DeadTime()
+        self._is_blocked = False
+        self._last_voltage_pu: float | None = None
+        self._sun_beside_battery_w: float | None = None
 
     @classmethod
     def derive(cls, settings: Options, feeder: Feeder) -> Derived:
@@ -74,10 +88,12 @@ class FeedbackOpf(Law[NodeSettings]):
         return VoltVar(VoltVarSettings(volt_watt=True), self.context)
 
     def step(self, view: View) -> Proposal:
-        voltages_pu, q_var = view.phase_voltages_pu, view.q_var or 0.0
+        voltages_pu = view.phase_voltages_pu
+        # A device that reports no Q is taken to follow its setpoint.
+        q_var = (view.setpoint.q_var or 0.0) if view.q_var is None else view.q_var
         if not view.envelope.controls:
             return Proposal(RELEASED, Report(voltages_pu, view.p_w, q_var))
-        offer = self._offer(view)
+        offer = self._offer(view, q_var)
         follows = view.in_control and not self.context.read_only
         report = Report(voltages_pu, view.p_w, q_var, offer if follows else None)
         heard = view.inbox.get(COORDINATOR)
@@ -85,28 +101,53 @@ class FeedbackOpf(Law[NodeSettings]):
             return Proposal(None, report, "the coordinator is not heard")
         return Proposal(self._toward(heard.body, view), report)
 
-    def _offer(self, view: View) -> Offer:
-        envelope, held, p_w, q_var = view.envelope, view.setpoint, view.p_w, view.q_var or 0.0
-        rating_va, curtailable = envelope.rating_va, "p_limit" in envelope.controls
-        steers_q = "q" in envelope.controls
-        asked_w = held.p_w
-        excess_w = 0.0 if asked_w is None else max(p_w - asked_w, 0.0)
-        limit_w = min(inf if asked_w is None else asked_w, headroom(rating_va, q_var))
-        available_w = rating_va * self._sun.update(p_w / rating_va, limit_w / rating_va)
+    def _offer(self, view: View, q_var: float) -> Offer:
+        envelope, held, p_w = view.envelope, view.setpoint, view.p_w
+        rating_va, steers_q = envelope.rating_va, "q" in envelope.controls
+        asked_w = inf if held.p_w is None else held.p_w
+        asked_var = q_var if held.q_var is None else held.q_var
+        self._dead_time.update(min(asked_w, 2 * rating_va), p_w, asked_var, q_var, rating_va)
+        ceilings_w, setpoints_var = self._dead_time.in_force()
+        excess_w = max(p_w - max(ceilings_w), 0.0)
+        excess_var = q_var - clip(q_var, min(setpoints_var), max(setpoints_var))
+        if self._sun_beside_battery_w is not None and (held.p_set_w or 0.0) > 0:
+            # A discharging battery hides the sun, so the last that was seen has to do.
+            available_w = self._sun_beside_battery_w = min(self._sun_beside_battery_w, p_w)
+            excess_w += min(p_w - min(ceilings_w), 0.0)
+        else:
+            self._sun_beside_battery_w = None
+            limit_w = min(*ceilings_w, headroom(rating_va, q_var))
+            available_w = rating_va * self._sun.update(p_w / rating_va, limit_w / rating_va)
         room = 1.0 if view.soc_pct is None else clip((100 - view.soc_pct) / _TAPER_PCT, 0.0, 1.0)
-        excess_var = 0.0 if held.q_var is None else q_var - held.q_var
+        q_min_var, q_max_var = envelope.q_range_var(p_w) if steers_q else (0.0, 0.0)
+        q_per_w = envelope.q_per_w if steers_q else None
         return Offer(
             rating_va,
             min(available_w, envelope.p_max_w),
-            curtailable,
+            "p_limit" in envelope.controls,
             self._sun.is_held,
             max(min(available_w, 0.0) - room * envelope.p_min_w, 0.0),
-            envelope.q_min_var if steers_q else 0.0,
-            envelope.q_max_var if steers_q else 0.0,
+            q_min_var,
+            q_max_var,
             self._p_error.update(excess_w, p_w, rating_va),
             # Q that cannot be steered is an error from a setpoint of zero.
             self._q_error.update(excess_var, q_var, rating_va) if steers_q else q_var,
+            q_per_w,
+            None if q_per_w is None else (envelope.q_min_var, envelope.q_max_var),
+            max(-envelope.p_min_w, 0.0),
+            None if view.soc_pct is None else clip(view.soc_pct, 0.0, 100.0),
+            self._dead_time.cycles,
+            self._blocked(view),
         )
+
+    def _blocked(self, view: View) -> Literal["up", "down"] | None:
+        """The gate shows only that it has barred a step. It will again while the reading stays."""
+        is_same = view.voltage_pu == self._last_voltage_pu
+        self._is_blocked = is_same and (self._is_blocked or "voltage" in view.limited)
+        self._last_voltage_pu = view.voltage_pu
+        if not self._is_blocked:
+            return None
+        return "up" if view.voltage_pu > 1 else "down"
 
     def _toward(self, order: Order, view: View) -> Setpoint:
         """From the setpoint in force, so that taking over from any source is bumpless."""
@@ -115,6 +156,11 @@ class FeedbackOpf(Law[NodeSettings]):
         if "q" in envelope.controls:
             from_var = (view.q_var or 0.0) if held.q_var is None else held.q_var
             q_var = _step(from_var, clip(order.q_var, envelope.q_min_var, envelope.q_max_var))
+        if order.p_target_w is not None and envelope.p_min_w < 0:
+            if self._sun_beside_battery_w is None:
+                self._sun_beside_battery_w = max(view.p_w, 0.0)
+            from_w = view.p_w if held.p_set_w is None else held.p_set_w
+            return Setpoint(None, _step(from_w, min(order.p_target_w, envelope.p_max_w)), q_var)
         if order.p_w is None:
             return Setpoint(None, None, q_var)
         to_w = clip(order.p_w, envelope.p_min_w, envelope.p_max_w)

@@ -1,21 +1,30 @@
 """From the nodes' reports to their orders."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from controller.laws import Heard
-from controller.laws.feedback_opf.messages import RISE, Offer, Order
-from controller.laws.feedback_opf.observer import Floats, Observer
-from controller.laws.feedback_opf.programme import Indices, Programme, solve
+from controller.laws.feedback_opf.arrays import Floats, Indices
+from controller.laws.feedback_opf.feeder_model import FeederModel
+from controller.laws.feedback_opf.messages import RISE, Order
+from controller.laws.feedback_opf.model import NEAR_PU, POWER_PU, Kind, Limits, Model
+from controller.laws.feedback_opf.observer import NodesModel, reported_powers
+from controller.laws.feedback_opf.offers import NOTICEABLE, Offers
+from controller.laws.feedback_opf.programme import Programme, at_ease, injected, solve
 from controller.laws.feedback_opf.settings import CoordinatorSettings
+from controller.laws.feedback_opf.source import Request, Source
+from controller.laws.network import unpack
 from controller.safety import clip
 
 _SHARED_RESISTANCE = 0.1  # of the larger own one: from here on, two inverters share their limits
-_NOTICEABLE = 2e-4  # of the rating
-_EXPORT_PU = 0.1  # the whole fleet's rating over the export limit weighs like this much voltage
+_MAX_ROUNDS = 8  # what is still exceeded after these is the next cycle's work
+_EXCEEDED_PU = 2e-5
+_BINDING_PU = 2e-4
+_SOFT: tuple[Kind, ...] = ("q_target", "regulator")
+_NO_REQUEST = Request()
 
 
 @dataclass(frozen=True)
@@ -25,140 +34,160 @@ class Plan:
     charging_w: float
     # What will be left once the orders are followed.
     violation_pu: float
-    worst_node: str
+    worst_node: str  # or the bus, where that has no node
     excess_export_w: float
+    # For each kind of limit: the worst excess, in p.u., and where it is. Negative if it is kept.
+    worst: dict[Kind, tuple[float, str]] = field(default_factory=dict)
+    excess_generation_w: float = 0.0
+    discharging_w: float = 0.0
 
 
 class Planner:
-    def __init__(self, settings: CoordinatorSettings, band_pu: tuple[float, float]) -> None:
+    """Without a `model`, it takes the one that the settings describe."""
+
+    def __init__(
+        self,
+        settings: CoordinatorSettings,
+        band_pu: tuple[float, float],
+        model: Model | None = None,
+    ) -> None:
         self._settings = settings
-        self._observer = observer = Observer(settings)
+        self.model = model or _model_of(settings, settings.aimed_band_pu(band_pu))
         inverters = [node for node in settings.nodes if node.rating_kva is not None]
+        self._inverters = [node.name for node in inverters]
+        self._places = {name: at for at, name in enumerate(self._inverters)}
         self._fleet_va = 1e3 * sum(node.rating_kva or 0.0 for node in inverters) or 1.0
         self._peak_w = np.array(
             [1e3 * (node.peak_kw or node.rating_kva or 0) for node in inverters]
         )
-        self._group = self._groups()
-        self._last_w = np.full((3, len(inverters)), np.nan)
-        voltages = len(observer.owners)
-        self._bounds = np.tile(np.array(settings.aimed_band_pu(band_pu))[:, None], voltages)
-        self._to_pu = np.ones(voltages)
-        if settings.export_limit_kw is not None:
-            # An import limit is not this law's business: its floor is out of all reach.
-            export_w = [[-1e3 * self._fleet_va], [1e3 * settings.export_limit_kw]]
-            self._bounds = np.hstack([self._bounds, export_w])
-            self._to_pu = np.append(self._to_pu, _EXPORT_PU / self._fleet_va)
+        self._source = Source(settings.export_meter, self._fleet_va)
+        self._neighbourhoods: Indices | None = None
+        self._last_w = np.full((4, len(inverters)), np.nan)
 
-    def plan(self, heard: Mapping[str, Heard]) -> Plan:
+    def plan(self, heard: Mapping[str, Heard], request: Request = _NO_REQUEST) -> Plan:
         """One whole cycle. `heard` holds only nodes that the settings list."""
-        observer = self._observer
-        observer.update(heard)
-        present = {
-            at: heard[name].body for at, name in enumerate(observer.inverters) if name in heard
-        }
-        offers = {at: report.offer for at, report in present.items() if report.offer}
-        steered = np.array(list(offers), dtype=np.intp)
-        watched = np.flatnonzero(~np.isnan(observer.extremes[0]))
-        programme = self._programme(steered, list(offers.values()), watched)
-        answer = solve(programme)
+        request = self._with_the_files(request)
+        powers = reported_powers(heard, self._inverters)
+        limits = [*self.model.update(heard, powers), *self._source.limits(heard, powers, request)]
+        present = {at: heard[name].body for at, name in enumerate(self._inverters) if name in heard}
+        spared = {self._places[name] for name in self.model.spared() if name in self._places}
+        offers = Offers(present, len(self._inverters), self._settings, spared)
+        programme = self._programme(offers, request)
+        answer_w = self._fleet_va * self._solve(programme, offers, limits)
         self._last_w[:] = np.nan
-        self._last_w[:, steered] = answer_w = answer * self._fleet_va
+        self._last_w[:, offers.steered] = answer_w
 
-        # Whoever does not follow yet is told to stay, and so learns that the coordinator is back.
-        orders = {at: Order(report.q_var, max(report.p_w, 0.0)) for at, report in present.items()}
-        room = _room_to_rise(programme, answer)
-        for (at, offer), powers_w in zip(offers.items(), answer_w.T.tolist(), strict=True):
-            generated_w, q_var, charging_w = powers_w
-            orders[at] = _order(offer, present[at].p_w, generated_w - charging_w, q_var, room)
-        left = np.zeros(len(self._to_pu))
-        left[watched] = programme.violations(answer) / self._to_pu[watched]
-        voltages = len(observer.owners)
-        worst = int(left[:voltages].argmax())
+        change = offers.change(injected(answer_w))
+        excesses = [each.excess(change) for each in limits]
+        worst = {
+            each.kind: (float(excess.max()), each.place(int(excess.argmax())))
+            for each, excess in zip(limits, excesses, strict=True)
+            if len(excess)
+        }
+        is_pressed = any(pu > -_BINDING_PU for kind, (pu, _) in worst.items() if kind not in _SOFT)
+        room = _room_to_rise(limits, excesses, change + offers.whole_ratings())
+        is_capped = request.generation_limit_w is not None or request.export_limit_w is not None
+        orders = offers.orders(answer_w, room, 0.0 if is_capped else RISE, is_pressed)
+        voltage, export, generation = (
+            worst.get(kind, (0.0, "")) for kind in ("voltage", "export", "generation")
+        )
+        noticeable_w = NOTICEABLE * offers.rating_va
         return Plan(
-            {observer.inverters[at]: order for at, order in orders.items()},
-            int((programme.high[0] - answer[0] > 25 * _NOTICEABLE * programme.rating).sum()),
-            float(answer_w[2][answer[2] > _NOTICEABLE * programme.rating].sum()),
-            max(float(left[worst]) - self._settings.margin_pu, 0.0),
-            observer.owners[worst],
-            float(left[voltages:].max(initial=0.0)),
+            {self._inverters[at]: order for at, order in orders.items()},
+            int((offers.high_w[0] - answer_w[0] > 25 * noticeable_w).sum()),
+            float(answer_w[2][answer_w[2] > noticeable_w].sum()),
+            max(voltage[0] - self._settings.margin_pu, 0.0),
+            voltage[1],
+            max(export[0], 0.0) * self._fleet_va / POWER_PU,
+            worst,
+            max(generation[0], 0.0) * self._fleet_va / POWER_PU,
+            float(answer_w[3][answer_w[3] > noticeable_w].sum()),
         )
 
-    def _programme(self, steered: Indices, offers: list[Offer], watched: Indices) -> Programme:
-        observer, fleet_va = self._observer, self._fleet_va
-        table = np.array([self._ranges(offer) for offer in offers]).reshape(-1, 9).T
-        rating_va, low_w, high_w, error_w = table[0], table[1:4], table[4:7], table[7:]
-        columns = np.r_[steered, steered + len(observer.inverters)]
-        powers_w, slopes = observer.powers[columns], observer.slopes[np.ix_(watched, columns)]
-        # What each row would read with every steered setpoint at zero.
-        idle = observer.extremes[:, watched] - slopes @ (powers_w - error_w.ravel())
-        p_w, q_var = powers_w.reshape(2, -1)
-        # Sun that is only hoped for counts against the ceiling, and does not hold up the floor.
-        hoped_w = np.maximum(high_w[0] - np.maximum(p_w, 0.0), 0.0) * [not o.held for o in offers]
-        idle[0] -= slopes[:, : len(steered)] @ hoped_w
-        floor, ceiling = (self._bounds[:, watched] - idle) * self._to_pu[watched]
+    def _with_the_files(self, request: Request) -> Request:
+        if (limit_kw := self._settings.export_limit_kw) is None:
+            return request
+        asked_w = np.inf if request.export_limit_w is None else request.export_limit_w
+        return replace(request, export_limit_w=min(1e3 * limit_kw, asked_w))
+
+    def _programme(self, offers: Offers, request: Request) -> Programme:
+        """As yet without limits."""
+        fleet_va, steered, (p_w, q_var) = self._fleet_va, offers.steered, offers.powers_w
         last_w = self._last_w[:, steered]
-        last_w = np.where(np.isnan(last_w), [p_w, q_var, -p_w], last_w)
+        last_w = np.where(np.isnan(last_w), [p_w, q_var, -p_w, p_w - offers.high_w[0]], last_w)
         return Programme(
-            rating_va / fleet_va,
-            low_w / fleet_va,
-            high_w / fleet_va,
-            np.clip(last_w, low_w, high_w) / fleet_va,
-            slopes * fleet_va * self._to_pu[watched, None],
-            floor,
-            ceiling,
-            np.where(low_w[0] < high_w[0], self._group[steered], -1),
+            offers.rating_va / fleet_va,
+            offers.low_w / fleet_va,
+            offers.high_w / fleet_va,
+            np.clip(last_w, offers.low_w, offers.high_w) / fleet_va,
+            np.zeros((0, 2 * len(steered))),
+            np.zeros(0),
+            np.zeros(0),
+            np.where(offers.low_w[0] < offers.high_w[0], self._groups(request)[steered], -1),
             self._peak_w[steered] / fleet_va,
+            np.zeros(0),
+            np.zeros(0, dtype=bool),
+            offers.q_per_w,
         )
 
-    def _ranges(self, offer: Offer) -> tuple[float, ...]:
-        """The rating; the least and the most generation, Q and charging; the two errors."""
-        rating_va = offer.rating_va
-        available_w, q_min_var, q_max_var, p_error_w, q_error_var = (
-            clip(power, -rating_va, rating_va)
-            for power in (
-                offer.available_w,
-                offer.q_min_var,
-                offer.q_max_var,
-                offer.p_error_w,
-                offer.q_error_var,
-            )
-        )
-        least_w = min(available_w, 0.0) if offer.curtailable else available_w
-        charge_w = min(offer.charge_w, rating_va + min(least_w, 0.0))
-        charge_w *= self._settings.charge_batteries
-        low, high = (least_w, q_min_var, 0.0), (available_w, q_max_var, charge_w)
-        return rating_va, *low, *high, p_error_w, q_error_var
+    def _solve(self, programme: Programme, offers: Offers, limits: Sequence[Limits]) -> Floats:
+        """Few limits ever bind, so they join the programme only once an answer comes near them."""
+        taken: list[set[Hashable]] = [set() for _ in limits]
+        unmoved = offers.change(np.zeros_like(offers.powers_w))
 
-    def _groups(self) -> Indices:
-        """Who shares curtailment with whom. An export limit is everybody's."""
-        observer, count = self._observer, len(self._peak_w)
-        if not self._settings.equal_shares or not count:
+        def widened(programme: Programme, answer: Floats, within_pu: float) -> Programme | None:
+            change = offers.change(self._fleet_va * injected(answer))
+            wider = None
+            for each, keys in zip(limits, taken, strict=True):
+                if cuts := each.cuts(change, keys, within_pu):
+                    keys.update(cuts.keys)
+                    slopes = cuts.slopes[:, offers.columns]
+                    # Sun that is only hoped for counts where it does harm, and not where it helps.
+                    helped = np.minimum(slopes[:, : len(offers.hoped_w)] @ offers.hoped_w, 0.0)
+                    room = cuts.room - cuts.slopes @ unmoved + helped
+                    wider = (wider or programme).with_ceilings(
+                        self._fleet_va * slopes, room, each.price, each.is_pooled
+                    )
+            return wider
+
+        if not len(offers.steered):
+            return programme.last
+        programme = widened(programme, programme.last, NEAR_PU) or programme
+        answer = solve(programme) if len(programme.ceiling) else at_ease(programme)
+        for _ in range(_MAX_ROUNDS):
+            if (wider := widened(programme, answer, -_EXCEEDED_PU)) is None:
+                break
+            programme = widened(wider, answer, NEAR_PU) or wider
+            answer = solve(programme)
+        return answer
+
+    def _groups(self, request: Request) -> Indices:
+        """Who shares curtailment with whom. A limit on the whole feeder is everybody's."""
+        count, asked = len(self._peak_w), request.equal_shares
+        if not (self._settings.equal_shares if asked is None else asked) or not count:
             return np.full(count, -1)
-        if self._settings.export_limit_kw is not None:
+        if request.export_limit_w is not None or request.generation_limit_w is not None:
             return np.zeros(count, dtype=np.intp)
-        shared = observer.slopes[
-            [observer.owners.index(name) for name in observer.inverters], :count
-        ]
-        own = shared.diagonal()
-        groups: Indices = connected_components(
-            shared > _SHARED_RESISTANCE * np.maximum.outer(own, own), directed=False
-        )[1]
-        return groups
+        if self._neighbourhoods is None:
+            shared = self.model.resistances()
+            own = shared.diagonal()
+            are_near = shared > _SHARED_RESISTANCE * np.maximum.outer(own, own)
+            self._neighbourhoods = connected_components(are_near, directed=False)[1]
+        return self._neighbourhoods
 
 
-def _room_to_rise(programme: Programme, answer: Floats) -> float:
+def _model_of(settings: CoordinatorSettings, band_pu: tuple[float, float]) -> Model:
+    if settings.network is None:
+        return NodesModel(settings, band_pu)
+    return FeederModel(settings, unpack(settings.network), band_pu)
+
+
+def _room_to_rise(limits: Sequence[Limits], excesses: list[Floats], risen: Floats) -> float:
     """By how much of its rating every inverter's P could rise at once, within the limits."""
-    by_p = np.abs(programme.slopes[:, : len(programme.rating)]) @ programme.rating
-    room = -programme.violations(answer) / np.maximum(by_p, 1e-9)
-    return clip(float(room.min(initial=1.0)), 0.0, 1.0)
-
-
-def _order(offer: Offer, p_w: float, planned_w: float, q_var: float, room: float) -> Order:
-    """An inverter that is not curtailed gets a ceiling above its plan, for the sun to rise into."""
-    rating_va = offer.rating_va
-    if planned_w < min(offer.available_w, rating_va) - _NOTICEABLE * rating_va:
-        return Order(round(q_var, 1), round(planned_w, 1))
-    ceiling_w = max(planned_w, 0.0) + room * rating_va
-    if not offer.held:
-        ceiling_w = max(ceiling_w, p_w + RISE * rating_va)
-    return Order(round(q_var, 1), round(ceiling_w, 1) if ceiling_w < rating_va else None)
+    room = 1.0
+    for each, excess in zip(limits, excesses, strict=True):
+        if each.kind not in _SOFT:
+            growth = each.excess(risen) - excess
+            grows = growth > 1e-9
+            room = float((-excess[grows] / growth[grows]).min(initial=room))
+    return clip(room, 0.0, 1.0)

@@ -1,4 +1,4 @@
-"""One cycle's quadratic programme: the cheapest P, Q and charging that keep the linear limits.
+"""One cycle's quadratic programme: the cheapest P, Q and battery power that keep linear limits.
 
 Powers are in units of the fleet's rating, and so is the cost: curtailing it all costs 1.
 """
@@ -7,56 +7,93 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import piqp
-from numpy.typing import NDArray
 from scipy import sparse
 
-from controller.laws.feedback_opf.observer import Floats
+from controller.laws.feedback_opf.arrays import Floats, Indices, Mask
 from protocols.errors import VoltmeshError
 
-Indices = NDArray[np.intp]
+__all__ = ["Indices", "Programme", "at_ease", "injected", "solve"]
 
-_CHARGING_COST = 0.05  # dearer than any Q, and far cheaper than curtailing
+# For generation, Q, charging and discharging. Charging is dearer than any Q, and far cheaper than
+# curtailing. Discharging is so dear that only a limit is worth it.
+_PRICES = np.array([-1.0, 0.0, 0.05, 3.0])
+_SIGNS = np.array([1.0, 1.0, -1.0, 1.0])
 _EFFORT_COST = 0.01  # on squares, so that there is one answer and equals are treated alike
 _CHANGE_COST = 0.05  # on the squared distance from the last answer
-_VIOLATION_COST = 1000.0  # for each p.u., of each limit
+_VIOLATION_COST = 1000.0  # for each p.u., of a limit that has no price of its own
+_WORST_COST = 3000.0  # for each p.u. of the worst among the pooled limits
 _LIMIT_SCALE = 100.0  # limits go to the solver in per cent, near the size of its other numbers
 _HALF_SIDES = 48  # of the polygon in the rating circle, which gives away 0.05% at most
 _HALF_ANGLE = np.pi / _HALF_SIDES / 2
 _NORMALS = _HALF_ANGLE * np.arange(1, 4 * _HALF_SIDES, 2)
+# A large fleet gets only the sides near each inverter's last answer, and a few of the others.
+_LARGE_FLEET = 48
+_NEAR_SIDES, _SPARSE_SIDES = 2.5, 6
+_FARTHEST_PU = 0.5  # pooled limits keep their order up to this far out of reach
 _NO_ROOM = 1e-5  # of a rating; an interior-point method needs room between bounds
-_LIMITS_AT_ONCE = 16
-_NEAR_PU = 0.002
 _SHARING_ROUNDS = 4
+
+_Entries = tuple[Floats, Indices, Indices]  # values, rows and columns
 
 
 @dataclass(frozen=True)
 class Programme:
-    """`low`, `high` and `last` have three rows, each by inverter: generation, Q, and charging."""
+    """`low`, `high` and `last` are by inverter: generation, Q, charging, and maybe discharging."""
 
     rating: Floats
     low: Floats
     high: Floats
     last: Floats
-    # The limits: floor <= slopes @ [P, Q] <= ceiling, where P is generation less charging.
+    # The limits: floor <= slopes @ [P, Q] <= ceiling, where P is what the terminals give.
     slopes: Floats
     floor: Floats
     ceiling: Floats
     # Inverters with the same group, unless that is -1, generate the same fraction of `peak`.
     group: Indices
     peak: Floats
+    price: Floats | None = None  # by limit, of exceeding it
+    is_pooled: Mask | None = None  # by limit: the worst excess among these costs extra
+    q_per_p: Floats | None = None  # by inverter: |Q| is at most this times P, unless it is infinite
 
     def violations(self, answer: Floats) -> Floats:
         """By limit; negative where there is room."""
-        levels = self.slopes @ np.concatenate([answer[0] - answer[2], answer[1]])
+        levels = self.slopes @ injected(answer).ravel()
         outside: Floats = np.maximum(levels - self.ceiling, self.floor - levels)
         return outside
 
+    def terms(self) -> tuple[Floats, Mask]:
+        """Each limit's price, and whether it is pooled."""
+        count = len(self.ceiling)
+        price = np.full(count, _VIOLATION_COST) if self.price is None else self.price
+        return price, np.zeros(count, dtype=bool) if self.is_pooled is None else self.is_pooled
+
+    def with_ceilings(
+        self, slopes: Floats, ceiling: Floats, price: float, is_pooled: bool
+    ) -> "Programme":
+        count, (prices, pooled) = len(ceiling), self.terms()
+        return replace(
+            self,
+            slopes=np.concatenate([self.slopes, slopes]),
+            floor=np.concatenate([self.floor, np.full(count, -np.inf)]),
+            ceiling=np.concatenate([self.ceiling, ceiling]),
+            price=np.concatenate([prices, np.full(count, price)]),
+            is_pooled=np.concatenate([pooled, np.full(count, is_pooled)]),
+        )
+
+
+def injected(answer: Floats) -> Floats:
+    """P and Q at the terminals."""
+    return np.array([answer[0] - answer[2] + answer[3:].sum(axis=0), answer[1]])
+
 
 def solve(programme: Programme) -> Floats:
-    """Generation, Q and charging. Whoever has less sun than its group's share gives all it has."""
+    """The rows of `low`. Whoever has less sun than its group's share gives all that it has."""
     low, high, group = programme.low.copy(), programme.high, programme.group.copy()
+    answer = at_ease(programme)
+    if (programme.violations(answer) <= 0).all():
+        return answer
     for _ in range(_SHARING_ROUNDS):
-        answer = _solve_by_adding_limits(replace(programme, low=low, group=group))
+        answer = _Levers(replace(programme, low=low, group=group)).best()
         is_short = answer[0] >= high[0] - _NO_ROOM * programme.rating
         if not (is_short & (group >= 0)).any() or np.allclose(answer[0], high[0], 0, 1e-9):
             break
@@ -65,31 +102,20 @@ def solve(programme: Programme) -> Floats:
     return np.clip(answer, programme.low, high)
 
 
-def _solve_by_adding_limits(programme: Programme) -> Floats:
-    """Few limits ever bind, and each is a dense row, so they join only once they are violated."""
-    answer = _at_ease(programme)
-    fits = np.hypot(answer[0] - answer[2], answer[1]) <= programme.rating
-    if fits.all() and (programme.violations(answer) <= 0).all():
-        return answer
-    levers = _Levers(programme)
-    chosen = np.zeros(len(programme.slopes), dtype=bool)
-    outside = programme.violations(programme.last)
-    if not (outside > -_NEAR_PU).any():
-        outside = programme.violations(answer)
-    while True:
-        worst = np.argsort(-outside)[: max(_LIMITS_AT_ONCE, 2 * int(chosen.sum()))]
-        chosen[worst[outside[worst] > -_NEAR_PU]] = True
-        answer = levers.best(np.flatnonzero(chosen))
-        outside = np.where(chosen, -np.inf, programme.violations(answer))
-        if not (outside > 1e-6).any():
-            return answer
+def at_ease(programme: Programme) -> Floats:
+    """The answer if no limit binds: all the sun, idle batteries, and Q on its way to zero."""
+    answer = programme.low.copy()
+    answer[0] = programme.high[0]
+    room = _room_for_q(programme, answer[0])
+    answer[1] = (programme.last[1] * _CHANGE_COST / (_CHANGE_COST + _EFFORT_COST)).clip(-room, room)
+    return answer.clip(programme.low, programme.high)
 
 
-def _at_ease(programme: Programme) -> Floats:
-    """The answer if no limit binds: all the sun, no charging, and Q on its way to zero."""
-    q = programme.last[1] * _CHANGE_COST / (_CHANGE_COST + _EFFORT_COST)
-    wished = np.array([programme.high[0], q, programme.low[2]])
-    return wished.clip(programme.low, programme.high)
+def _room_for_q(programme: Programme, p: Floats) -> Floats:
+    room: Floats = np.sqrt(np.maximum(programme.rating**2 - p**2, 0.0))
+    if programme.q_per_p is None:
+        return room
+    return np.minimum(room, programme.q_per_p * np.maximum(p, 1e-30))
 
 
 class _Levers:
@@ -97,18 +123,19 @@ class _Levers:
 
     def __init__(self, programme: Programme) -> None:
         self._programme = programme
-        rating, count = programme.rating, len(programme.rating)
+        rating, count, kinds = programme.rating, len(programme.rating), len(programme.low)
         low, high = programme.low.copy(), programme.high.copy()
         is_free = high - low > _NO_ROOM * rating
         # Where P cannot move, the circle is only a bound on Q.
-        moves_p = is_free[0] | is_free[2]
-        room = np.where(moves_p, rating, np.sqrt(np.maximum(rating**2 - high[0] ** 2, 0.0)))
+        moves_p = is_free[0] | is_free[2:].any(axis=0)
+        room = np.where(moves_p | ~is_free[1], rating, _room_for_q(programme, high[0]))
         low[1], high[1] = np.maximum(low[1], -room), np.minimum(high[1], room)
         is_free[1] = high[1] - low[1] > _NO_ROOM * rating
-        self._fixed = np.where(is_free, 0.0, [high[0], (low[1] + high[1]) / 2, low[2]])
+        self._fixed = np.where(is_free, 0.0, [high[0], (low[1] + high[1]) / 2, *low[2:]])
+        self._base = injected(self._fixed).ravel()
 
         shares = programme.group >= 0
-        label, unit = np.arange(3 * count).reshape(3, count), np.tile(rating, (3, 1))
+        label, unit = np.arange(kinds * count).reshape(kinds, count), np.tile(rating, (kinds, 1))
         label[0, shares], unit[0, shares] = -1 - programme.group[shares], programme.peak[shares]
         labels, lever = np.unique(label[is_free], return_inverse=True)
         size, unit = len(labels), unit[is_free]
@@ -118,73 +145,99 @@ class _Levers:
         self._is_free, self._lever, self._unit = is_free, lever, unit
 
         kind, inverter = np.nonzero(is_free)
-        price = np.array([-1.0, 0.0, _CHARGING_COST])[:, None]
-        linear = (price - _CHANGE_COST * programme.last / rating)[is_free] * unit
+        linear = (_PRICES[:kinds, None] - _CHANGE_COST * programme.last / rating)[is_free] * unit
         self._linear = np.bincount(lever, linear, size)
         square = (_EFFORT_COST + _CHANGE_COST) * unit**2 / rating[inverter]
         self._square = np.bincount(lever, square, size)
 
-        # From levers to [P, Q].
-        self._effect = sparse.csr_matrix(
-            (np.where(kind == 2, -unit, unit), (inverter + count * (kind == 1), lever)),
-            shape=(2 * count, size),
-        )
-        self._base = np.concatenate([self._fixed[0] - self._fixed[2], self._fixed[1]])
-        sides = _polygons(rating, low[0] - high[2], high[0], moves_p & is_free[1])
-        self._sides = (sides @ self._effect).tocoo()
-        self._reach = np.cos(_HALF_ANGLE) - sides @ self._base
+        # Each free variable adds `_effect` times its lever to one entry of [P, Q].
+        self._entry, self._effect = inverter + count * (kind == 1), _SIGNS[kind] * unit
+        most_p = high[0] + high[3:].sum(axis=0)
+        self._sides = _sides(programme, low[0] - high[2], most_p, moves_p & is_free[1])
 
-    def best(self, limits: Indices) -> Floats:
-        """Each of these limits gets a slack on either side."""
+    def _side_rows(self) -> tuple[_Entries, Floats]:
+        """The inverters' own limits on P and Q together, in the levers."""
+        inverter, by_p, by_q, reach = self._sides
+        count, is_free = len(self._programme.rating), self._is_free
+        variable = np.full(is_free.shape, -1)
+        variable[is_free] = np.arange(len(self._lever))
+        kind, row = np.nonzero(is_free[:, inverter])
+        own = variable[kind, inverter[row]]
+        values = np.where(kind == 1, by_q[row], by_p[row]) * self._effect[own]
+        room = reach - by_p * self._base[inverter] - by_q * self._base[inverter + count]
+        return (values, row, self._lever[own]), room
+
+    def best(self) -> Floats:
+        """The solver's variables are the levers, a slack for each limit, and the worst slack."""
         programme, answer, size = self._programme, self._fixed.copy(), len(self._linear)
         if not size:
             return answer
-        slopes, slacks = programme.slopes[limits], 2 * len(limits)
-        levels, moved = slopes @ self._base, _LIMIT_SCALE * (slopes @ self._effect)
-        # Floor and ceiling cross where phases lie further apart than the band is wide.
-        block = np.hstack([np.vstack([moved, -moved]), -np.eye(slacks)])
-        room = np.concatenate(
-            [programme.ceiling[limits] - levels, levels - programme.floor[limits]]
-        )
+        # Floor and ceiling may cross, so each has a slack of its own.
+        bounds = np.concatenate([programme.ceiling, -programme.floor])
+        is_bound = np.isfinite(bounds)
+        slopes = np.concatenate([programme.slopes, -programme.slopes])[is_bound]
+        price, is_pooled = (np.tile(term, 2)[is_bound] for term in programme.terms())
+        moved = _LIMIT_SCALE * slopes[:, self._entry] * self._effect
         # How far a limit lies out of reach changes no answer, and would only blunt the solver.
-        reach = np.tile(np.abs(moved) @ np.maximum(self._upper, -self._lower), 2) + 1
-        room = np.clip(_LIMIT_SCALE * room, -reach, reach)
-        rows, columns = np.nonzero(block)
-        sides = self._sides
-        places = (np.r_[rows, slacks + sides.row], np.r_[columns, sides.col])
-        total = size + slacks
-        diagonal = np.arange(total + 1)
+        reach = np.abs(moved) @ np.maximum(self._upper, -self._lower)[self._lever] + 1
+        room = _LIMIT_SCALE * (bounds[is_bound] - slopes @ self._base)
+        room = np.clip(room, -reach - _LIMIT_SCALE * _FARTHEST_PU * is_pooled, reach)
+        limits, pooled = np.arange(len(room)), np.flatnonzero(is_pooled)
+        rows, own = np.nonzero(moved)
+        (side_values, side_rows, side_levers), side_room = self._side_rows()
+        pool_rows, worst = len(limits) + np.arange(len(pooled)), size + len(limits)
+        entries = [
+            (moved[rows, own], rows, self._lever[own]),
+            (-np.ones(len(limits)), limits, size + limits),
+            (np.ones(len(pooled)), pool_rows, size + pooled),
+            (-np.ones(len(pooled)), pool_rows, np.full(len(pooled), worst)),
+            (side_values, len(limits) + len(pooled) + side_rows, side_levers),
+        ]
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        ceilings = np.concatenate([room, np.zeros(len(pooled)), side_room])
+        diagonal, slacks = np.arange(worst + 2), np.zeros(len(limits) + 1)
         found = _minimise(
-            P=sparse.csc_matrix((np.r_[self._square, np.zeros(slacks)], diagonal[:-1], diagonal)),
-            c=np.r_[self._linear, np.full(slacks, _VIOLATION_COST / _LIMIT_SCALE)],
-            G=sparse.csc_matrix(
-                (np.r_[block[rows, columns], sides.data], places),
-                shape=(slacks + sides.shape[0], total),
-            ),
-            h_u=np.r_[room, self._reach],
-            x_l=np.r_[self._lower, np.zeros(slacks)],
-            x_u=np.r_[self._upper, np.full(slacks, np.inf)],
+            P=sparse.csc_matrix((np.concatenate([self._square, slacks]), diagonal[:-1], diagonal)),
+            c=np.concatenate([self._linear, np.append(price, _WORST_COST) / _LIMIT_SCALE]),
+            G=sparse.csc_matrix((values, places), shape=(len(ceilings), worst + 1)),
+            h_u=ceilings,
+            x_l=np.concatenate([self._lower, slacks]),
+            x_u=np.concatenate([self._upper, slacks + np.inf]),
         )
         answer[self._is_free] = found[self._lever] * self._unit
         return answer
 
 
-def _polygons(
-    rating: Floats, least_p: Floats, most_p: Floats, wanted: NDArray[np.bool_]
-) -> sparse.csr_matrix:
-    """The normals in [P, Q] of those sides of each inverter's polygon that its P can reach."""
-    count = len(rating)
+def _sides(
+    programme: Programme, least_p: Floats, most_p: Floats, wanted: Mask
+) -> tuple[Indices, Floats, Floats, Floats]:
+    """Limits a P + b Q <= c, as each one's inverter, a, b and c.
+
+    They are the sides of each polygon that its P can reach, and those of a least power factor.
+    """
+    rating = programme.rating
     ends = np.cos([_NORMALS - _HALF_ANGLE, _NORMALS + _HALF_ANGLE])
     reached = (ends.min(axis=0) < (most_p / rating)[:, None]) & (
         ends.max(axis=0) > (least_p / rating)[:, None] + 1e-9
     )
+    if len(rating) > _LARGE_FLEET:
+        p, q = injected(programme.last)
+        is_near = np.cos(_NORMALS - np.arctan2(q, p)[:, None]) > np.cos(
+            2 * _HALF_ANGLE * _NEAR_SIDES
+        )
+        reached &= is_near | (np.arange(len(_NORMALS)) % _SPARSE_SIDES == _SPARSE_SIDES // 2)
     inverter, side = np.nonzero(reached & wanted[:, None])
-    normals = np.c_[np.cos(_NORMALS[side]), np.sin(_NORMALS[side])] / rating[inverter, None]
-    columns = np.c_[inverter, inverter + count]
-    return sparse.csr_matrix(
-        (normals.ravel(), columns.ravel(), 2 * np.arange(len(side) + 1)),
-        shape=(len(side), 2 * count),
-    )
+    by_p, by_q = np.cos(_NORMALS[side]), np.sin(_NORMALS[side])
+    reach = np.full(len(side), np.cos(_HALF_ANGLE))
+    if programme.q_per_p is not None and len(
+        tied := np.flatnonzero(wanted & np.isfinite(programme.q_per_p))
+    ):
+        slope, ones = programme.q_per_p[tied], np.ones(len(tied))
+        # An inverter that can only draw power must still have an answer.
+        slack = slope * np.maximum(-most_p[tied], 0.0) / rating[tied] + _NO_ROOM
+        inverter, reach = np.r_[inverter, tied, tied], np.r_[reach, slack, slack]
+        by_p, by_q = np.r_[by_p, -slope, -slope], np.r_[by_q, ones, -ones]
+    return inverter, by_p / rating[inverter], by_q / rating[inverter], reach
 
 
 def _minimise(**problem: object) -> Floats:

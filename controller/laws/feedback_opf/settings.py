@@ -1,14 +1,16 @@
 """Settings of the feedback-opf law, in a scenario, a node file and the coordinator's file."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from controller.laws import Section
+from controller.laws.network import unpack
 from protocols.errors import FieldError, suggest
 from protocols.files.document import NonNegative, Positive
 from protocols.mqtt.topics import check_node_name
 
+_CURE = "change the scenario, and run voltmesh provision again"
 _HeldWithin = Annotated[float, Meta(ge=0.3, le=5)]
 _Row = tuple[Annotated[float, Meta(ge=-1e4, le=1e4)], ...]
 
@@ -23,6 +25,8 @@ class Policy(Section, frozen=True, kw_only=True):
     charge_batteries: bool = True
     export_limit_kw: NonNegative | None = None
     export_meter: str | None = None
+    discharge_batteries: bool = False  # only to hold the lower limit or a rating
+    battery_reserve_pct: Annotated[float, Meta(ge=0, le=100)] = 10.0  # never discharged below
 
     def aimed_band_pu(self, band_pu: tuple[float, float]) -> tuple[float, float]:
         low_pu, high_pu = band_pu[0] + self.margin_pu, band_pu[1] - self.margin_pu
@@ -34,10 +38,11 @@ class Policy(Section, frozen=True, kw_only=True):
 
 class Options(Policy, frozen=True, kw_only=True):
     held_within_pct: _HeldWithin = 1.0
+    model: Literal["feeder", "nodes"] = "feeder"  # what is watched
 
 
 class PlannedNode(Section, frozen=True, kw_only=True):
-    """How its voltage answers to each inverter, in the order in which those are listed.
+    """Without a `network`, rows say how its voltage answers to each inverter, in the listed order.
 
     There is one row, or one for each phase where single-phase inverters make them differ.
     """
@@ -45,8 +50,8 @@ class PlannedNode(Section, frozen=True, kw_only=True):
     name: str
     rating_kva: Positive | None = None  # a meter has none
     peak_kw: Positive | None = None  # what equal shares are shares of; default: the rating
-    r_pu_per_mw: tuple[_Row, ...]
-    x_pu_per_mvar: tuple[_Row, ...]
+    r_pu_per_mw: tuple[_Row, ...] = ()
+    x_pu_per_mvar: tuple[_Row, ...] = ()
 
 
 class CoordinatorSettings(Policy, frozen=True, kw_only=True):
@@ -54,6 +59,7 @@ class CoordinatorSettings(Policy, frozen=True, kw_only=True):
 
     unwatched_buses: Annotated[int, Meta(ge=0)] = 0  # only for the report
     nodes: Annotated[tuple[PlannedNode, ...], Meta(min_length=1)]
+    network: str | None = None  # the whole circuit, packed
 
     def __post_init__(self) -> None:
         inverters = sum(node.rating_kva is not None for node in self.nodes)
@@ -63,19 +69,31 @@ class CoordinatorSettings(Policy, frozen=True, kw_only=True):
             if node.name in names:
                 raise FieldError(f"'{node.name}' is listed twice; keep one", "nodes", index)
             names.add(node.name)
-            _check_rows(node, inverters, "nodes", index)
+            if self.network is None:
+                _check_rows(node, inverters, "nodes", index)
+        if self.network is not None:
+            _check_network(self.network, [node.name for node in self.nodes])
         meters = [node.name for node in self.nodes if node.rating_kva is None]
         if self.export_limit_kw is not None and self.export_meter not in meters:
             cure = suggest(self.export_meter or "", meters) if meters else "add one to the scenario"
             raise FieldError(f"the export limit needs the name of a meter; {cure}", "export_meter")
 
 
+def _check_network(packed: str, names: list[str]) -> None:
+    try:
+        placed = unpack(packed).nodes
+    except ValueError as error:
+        raise FieldError(f"{error}; run voltmesh provision again", "network") from None
+    for index, name in enumerate(names):
+        if name not in placed:
+            raise FieldError(f"the network has no place for '{name}'; {_CURE}", "nodes", index)
+
+
 def _check_rows(node: PlannedNode, inverters: int, *at: str | int) -> None:
-    cure = "change the scenario, and run voltmesh provision again"
     for key in ("r_pu_per_mw", "x_pu_per_mvar"):
         rows = getattr(node, key)
         if len(rows) not in (1, 3) or len(rows) != len(node.r_pu_per_mw):
-            raise FieldError(f"R and X need one row each, or three each; {cure}", *at, key)
+            raise FieldError(f"R and X need one row each, or three each; {_CURE}", *at, key)
         if any(len(row) != inverters for row in rows):
-            message = f"a row needs {inverters} values, one for each inverter; {cure}"
+            message = f"a row needs {inverters} values, one for each inverter; {_CURE}"
             raise FieldError(message, *at, key)

@@ -1,9 +1,9 @@
 """How much P an inverter could give, judged from its output and its limit alone."""
 
+from controller.laws.feedback_opf.messages import ROOM
 from controller.saved_state import saved_as
 
 # Powers are fractions of the rating.
-_ROOM = 0.002  # always asked for, so that Q never fills the circle and hides a rising sun
 _LEAD_CYCLES = 3  # from a report to the full effect of its order
 _LAG_CYCLES = 1.5
 _LOOSE_CYCLES = 3  # under the limit, before that is put down to the sun and not to lag or noise
@@ -52,13 +52,13 @@ class SunEstimate:
         if self._loose_cycles >= _LOOSE_CYCLES:
             self._sun, self._trusted_cycles = output, _TRUSTED_CYCLES
             self._probe, self.is_held = 2 * self._held_within, False
-            return output + _ROOM + lead
-        if output > self._sun + _ROOM / 2:
+            return output + ROOM + lead
+        if output > self._sun + ROOM / 2:
             self._sun, self._trusted_cycles = output, 0
         if self._trusted_cycles:
             self._trusted_cycles -= 1
             self.is_held = output < self._sun - self._held_within
-            return self._sun + _ROOM
+            return self._sun + ROOM
         self.is_held = True
         available = max(self._sun, output + max(self._probe, lead))
         if is_at_limit:

@@ -25,7 +25,7 @@ def provisioned(keys, folder):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    keys = street(3, law=LAW | {"margin_pu": 0.002}, node={"peer_timeout_s": 20})
+    keys = street(3, law=LAW | {"margin_pu": 0.002, "model": "nodes"}, node={"peer_timeout_s": 20})
     return provisioned(keys, tmp_path_factory.mktemp("site"))
 
 

@@ -189,7 +189,7 @@ def test_a_scenario_without_inverters_runs():
         (overvoltage({"export_limit_kw": -1}, meters=[SUBSTATION]), r"law\.export_limit_kw"),
         (overvoltage({"export_meter": "substatoin"}, meters=[SUBSTATION]), "'substation'"),
         (overvoltage({"equal_share": True}), "equal_shares"),
-        (placement(0, 401), "past the limit of 320,000"),
+        (placement(0, 401) | {"law": LAW | {"model": "nodes"}}, "past the limit of 320,000"),
         (built_in("dc-380", law=LAW), "DC|AC"),
     ],
     ids=["margin", "no-meter", "negative", "wrong-meter", "misspelt", "too-many", "dc"],

@@ -1,0 +1,295 @@
+"""The whole feeder, estimated from the circuit in the coordinator's file and the nodes' reports."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from controller.laws import Heard
+from controller.laws.feedback_opf.arrays import Complexes, Floats, Mask
+from controller.laws.feedback_opf.circuit import Circuit
+from controller.laws.feedback_opf.estimator import Estimator
+from controller.laws.feedback_opf.feeder_limits import Effects, RatingLimits, VoltageLimits
+from controller.laws.feedback_opf.messages import some_names
+from controller.laws.feedback_opf.model import Limits
+from controller.laws.feedback_opf.picture import Picture
+from controller.laws.feedback_opf.readings import Readings
+from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace
+from controller.laws.feedback_opf.sensors import Sensors
+from controller.laws.feedback_opf.settings import CoordinatorSettings
+from controller.laws.network import Network
+from protocols.mqtt.feeder import FeederEstimate, FeederMap
+
+_PASSES_AFRESH = 3
+_HONEST_ERROR_PU = 0.001  # sensors that seem worse than this earn a margin
+_MARGIN_PER_ERROR = 0.7
+_DOUBT = 1.5  # standard deviations of a current, kept clear of its rating
+_GRIP_PU = 0.03  # a sensor is tested only if the whole fleet can move its voltage this far
+_TEST_PU = (0.003, 0.01)  # the least and the most that a doubted reading may ask for
+_FAR_PU = 0.003
+_WRONG_FACTOR = 1.6
+_WRONG_MISFIT = 0.07
+
+
+class FeederModel:
+    def __init__(
+        self, settings: CoordinatorSettings, network: Network, band_pu: tuple[float, float]
+    ) -> None:
+        self._band_pu = band_pu
+        inverters = [node for node in settings.nodes if node.rating_kva is not None]
+        self._inverters = [node.name for node in inverters]
+        self._names = [node.name for node in settings.nodes]
+        ratings_va = np.array([1e3 * (node.rating_kva or 0) for node in inverters])
+        self._peaks_w = np.array([1e3 * (node.peak_kw or 0) for node in inverters])
+        scale_va = max(ratings_va.sum(), sum(abs(load.p_w) for load in network.loads), 1e3)
+        self._circuit = circuit = Circuit(network, scale_va)
+        circuit.solve(np.zeros(circuit.causes))
+        self._by_inverter = by_inverter = _by_inverter(circuit, self._inverters)
+        self._readings = readings = Readings(circuit, self._names, settings.export_meter, scale_va)
+        self._estimator = Estimator(
+            circuit, readings.rows(), readings.leeway, by_inverter, ratings_va
+        )
+        self._sensors, self._gain, self._pace = Sensors(len(readings.legs)), Gain(), Pace()
+        reach_pu = np.abs(self._estimator.inverter_slopes) @ np.tile(ratings_va, 2)
+        self._has_grip = reach_pu[readings.sensors] > _GRIP_PU
+        self._misfit = Misfit()
+        self._effects = Effects(circuit, by_inverter)
+        watched = np.array([leg.watched for leg in network.legs]) & (circuit.leg_pu > 0.3)
+        watched[readings.legs] = True
+        owners = dict(zip(readings.legs.tolist(), readings.owners, strict=True))
+        self._voltages = VoltageLimits(self._effects, np.flatnonzero(watched), owners)
+        self._ratings = RatingLimits(self._effects, ratings_va.sum() or 1.0)
+
+        count = len(readings.values)
+        self._residual = np.full(count, np.nan)  # each reading less the forecast's, smoothed
+        self._modelled = np.zeros(count)
+        self._moved = np.zeros(count)  # the running sum of what the reported powers did to each
+        self._ordered = np.zeros(len(readings.legs))  # the same for the steered powers alone
+        self._powers = np.zeros(2 * len(inverters))
+        self._silent: Mask | None = None
+        self._used: Mask = np.zeros(count, dtype=bool)
+        self._spread: tuple[bytes, Floats] | None = None
+        self._heard: Mapping[str, Heard] = {}
+        self._has_solution = True
+
+    def update(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
+        readings, silent, before = self._readings, np.isnan(powers), self._powers
+        self._heard = heard = dict(heard)
+        was_read, was_fresh = readings.values.copy(), readings.fresh.copy()
+        readings.take(heard, self._gain.factor)
+        self._powers = np.where(silent, self._guessed(silent), powers) if silent.any() else powers
+        afresh = self._silent is None or not np.array_equal(silent, self._silent)
+        self._silent = silent
+        moved = -self._modelled + self._solve()
+        if not afresh:
+            self._learn(readings.values - was_read, moved, was_fresh, before)
+        own = readings.sensors
+        self._sensors.watch(readings.values[own], readings.fresh[own], self._moved[own])
+        if self._gain.factor != self._circuit.load_factor:
+            readings.values[readings.metered] *= self._gain.factor / self._circuit.load_factor
+            self._circuit.load_factor, afresh = self._gain.factor, True
+            self._solve()
+        for remaining in reversed(range(_PASSES_AFRESH if afresh else 1)):
+            self._estimate(silent, 1.0 if afresh else self._pace.value, checks=not remaining)
+        return self._limits(silent) if heard else ()
+
+    def _guessed(self, silent: Mask) -> Floats:
+        """A silent inverter is expected to have the same share of its sun as the others."""
+        reports = (self._heard.get(name) for name in self._inverters)
+        suns_w = np.array([_sun_w(each.body) if each else 0.0 for each in reports])
+        heard_peak_w = self._peaks_w[~silent[: len(suns_w)]].sum()
+        # When all are silent, it is most likely night.
+        share = np.clip(suns_w.sum() / heard_peak_w, 0, 1) if heard_peak_w else 0.0
+        return np.concatenate([share * self._peaks_w, np.zeros(len(suns_w))])
+
+    def _solve(self) -> Floats:
+        circuit = self._circuit
+        known = self._by_inverter @ (circuit.load_factor * self._powers)
+        self._has_solution = circuit.solve(known + self._estimator.causes)
+        self._modelled = self._readings.modelled()
+        return self._modelled
+
+    def _learn(self, real: Floats, modelled: Floats, was_fresh: Mask, before: Floats) -> None:
+        readings, own = self._readings, self._readings.sensors
+        self._moved += modelled
+        valid = (readings.fresh & was_fresh & self._used & (real != 0))[own]
+        self._gain.learn(real[own], modelled[own], valid)
+        is_alive = ~np.isnan(real[own]) & ~self._sensors.doubted
+        self._misfit.watch(real[own], modelled[own], is_alive)
+        # The sun moves the P of an inverter that is not held, and that is no sign of ringing.
+        offers = (each and each.body.offer for each in map(self._heard.get, self._inverters))
+        steered = self._powers - before
+        steered[: len(self._inverters)] *= [bool(offer and offer.held) for offer in offers]
+        self._ordered += self._gain.factor * (self._estimator.inverter_slopes[own] @ steered)
+        self._pace.watch(readings.values[own], self._ordered)
+
+    def _estimate(self, silent: Mask, pace: float, checks: bool) -> None:
+        readings, estimator, sensors = self._readings, self._estimator, self._sensors
+        residual = readings.values - self._modelled + estimator.explained
+        used = ~np.isnan(residual)
+        used[readings.sensors] &= ~sensors.still
+        if checks and used.any():
+            sensors.compare(residual[used], estimator.precision(used, silent), used)
+        used[readings.sensors] &= ~sensors.left_out
+        # A reading that was left out starts afresh, so that its old values leave no trace.
+        smoothed = np.where(self._used & used, self._residual, residual)
+        weight = pace * (readings.fresh | (pace == 1))
+        self._residual, self._used = smoothed + weight * (residual - smoothed), used
+        estimator.fit(self._residual, used, silent, pace)
+        self._solve()
+
+    def _limits(self, silent: Mask) -> list[Limits]:
+        self._effects.refresh(self._gain.factor)
+        low_pu, high_pu = self._band_pu
+        margin_pu = _MARGIN_PER_ERROR * max(self._estimator.sensor_error_pu - _HONEST_ERROR_PU, 0)
+        margin_pu = min(margin_pu, (high_pu - low_pu) / 4)
+        self._voltages.stand_at(*self._extremes_pu(), (low_pu + margin_pu, high_pu - margin_pu))
+        if not len(self._ratings.elements):
+            return [self._voltages]
+        self._ratings.stand_at(self._doubted_currents(silent))
+        return [self._voltages, self._ratings]
+
+    def _extremes_pu(self) -> tuple[Floats, Floats]:
+        """By leg. Where a reading and the estimate differ, both must lie in the band."""
+        readings, sensors, own = self._readings, self._sensors, self._readings.sensors
+        floor_pu, ceiling_pu = self._band_pu
+        estimated_pu = self._modelled[own]
+        read_pu = estimated_pu + (self._residual - self._estimator.explained)[own]
+        low_pu, high_pu = np.where(sensors.stuck, np.nan, read_pu) + readings.spread_pu
+        if sensors.left_out.any():
+            # A doubted reading asks only for a small step, which shows whether it is alive.
+            doubted, is_tested = sensors.doubted, sensors.to_test & self._has_grip
+            over_pu, under_pu = high_pu - ceiling_pu, floor_pu - low_pu
+            has_room_below = estimated_pu > floor_pu + _TEST_PU[1]
+            lowers = (doubted & (over_pu > 0)) | (is_tested & has_room_below)
+            raises = ~lowers & ((doubted & (under_pu > 0)) | is_tested)
+            high_pu = np.where(lowers, ceiling_pu + over_pu.clip(*_TEST_PU), high_pu)
+            low_pu = np.where(raises, floor_pu - under_pu.clip(*_TEST_PU), low_pu)
+            # A low reading that is left out never pushes the estimate over the ceiling.
+            room_pu = np.where(lowers, -np.inf, ceiling_pu - _FAR_PU - estimated_pu)
+            low_pu = np.where(sensors.left_out, np.maximum(low_pu, floor_pu - room_pu), low_pu)
+        lowest_pu, highest_pu = self._circuit.leg_pu.copy(), self._circuit.leg_pu.copy()
+        np.fmin.at(lowest_pu, readings.legs, low_pu)
+        np.fmax.at(highest_pu, readings.legs, high_pu)
+        return lowest_pu, highest_pu
+
+    def _doubted_currents(self, silent: Mask) -> Complexes:
+        """Loads relieve a branch that exports. Without a source meter, none is counted on."""
+        circuit = self._circuit
+        count = len(circuit.nominal_v)
+        causes = np.zeros(circuit.causes)
+        causes[:count] = -circuit.load_factor * circuit.forecast_va.real
+        causes[count : 2 * count] = -circuit.load_factor * circuit.forecast_va.imag
+        causes[: 2 * count] += self._estimator.load_causes[: 2 * count]
+        causes[: 2 * count] *= np.tile(causes[:count] < 0, 2)
+        of_loads = self._ratings.of_ratings(circuit.slopes.forward(causes))
+        if not self._used[self._readings.metered].all():
+            return of_loads
+        key = self._used.tobytes() + silent.tobytes()
+        if self._spread is None or self._spread[0] != key:
+            errors = self._ratings.of_ratings(self._estimator.doubts(self._used, silent))
+            self._spread = key, self._gain.factor * np.sqrt((np.abs(errors) ** 2).mean(axis=1))
+        shares = _DOUBT * self._spread[1] / np.maximum(np.abs(of_loads), 1e-12)
+        doubted: Complexes = of_loads * np.minimum(shares, 1.0)
+        return doubted
+
+    def spared(self) -> Collection[str]:
+        """A node whose own reading is past a hard limit cannot undo a step, so others test it."""
+        if not (is_spared := self._sensors.newly_doubted).any():
+            return ()
+        read_pu = self._readings.values[self._readings.sensors]
+        return self._owners(
+            is_spared & ((read_pu < self._band_pu[0]) | (read_pu > self._band_pu[1]))
+        )
+
+    def resistances(self) -> Floats:
+        firsts = {name: at for at, name in reversed(list(enumerate(self._readings.owners)))}
+        slopes = np.pad(self._estimator.inverter_slopes, ((0, 1), (0, 0)))
+        return slopes[[firsts.get(name, -1) for name in self._inverters], : len(self._inverters)]
+
+    def _owners(self, sensors: Mask) -> list[str]:
+        return list(dict.fromkeys(self._readings.owners[at] for at in np.flatnonzero(sensors)))
+
+    def _distrusted(self) -> list[str]:
+        sensors = self._sensors
+        if not sensors.left_out.any():
+            return []
+        gap_pu = np.abs(self._readings.values - self._modelled)[self._readings.sensors]
+        return self._owners((gap_pu >= 0) & sensors.stuck | sensors.left_out & (gap_pu > _FAR_PU))
+
+    def troubles(self) -> dict[str, str]:
+        troubles = {}
+        if names := self._distrusted():
+            troubles["sensor-distrusted"] = (
+                f"the voltage that {some_names(names)} reads does not follow the feeder, so the "
+                "estimate is used in its place; check the device"
+            )
+        if names := self._owners((self._sensors.odd_sign > 0) & ~self._sensors.doubted):
+            troubles["voltage-unexplained"] = (
+                f"{some_names(names)} reads far above what the other readings imply, and is "
+                "believed; look for generation that the scenario lacks, or check the device"
+            )
+        if signs := self._signs_of_a_wrong_model():
+            troubles["model-wrong"] = (
+                f"the feeder differs from its model: {'; '.join(signs)}. Check the switches and "
+                "impedances in the scenario, and provision again"
+            )
+        return troubles
+
+    def _signs_of_a_wrong_model(self) -> list[str]:
+        factor = self._gain.factor
+        signs = {
+            f"its impedances seem {factor:.2g} times as large": (
+                not 1 / _WRONG_FACTOR < factor < _WRONG_FACTOR
+            ),
+            "the inverters move other voltages than expected": self._misfit.share > _WRONG_MISFIT,
+            "the readings do not fit together": self._sensors.is_confused,
+            "the law has slowed down to stop an oscillation": self._pace.value < FULL_PACE,
+            "the model's power flow has no solution": not self._has_solution,
+        }
+        return [sign for sign, holds in signs.items() if holds]
+
+    def report(self) -> dict[str, Any]:
+        is_known = bool(self._used[self._readings.sensors].any())
+        voltages_pu = self._circuit.leg_pu[self._voltages.watched]
+        loading = self._ratings.loading
+        return {
+            "estimated_min_pu": round(float(voltages_pu.min()), 5) if is_known else None,
+            "estimated_max_pu": round(float(voltages_pu.max()), 5) if is_known else None,
+            "loading_max_pct": (
+                round(100 * float(loading.max()), 1) if is_known and len(loading) else None
+            ),
+            "distrusted": len(self._distrusted()),
+            "impedance_factor": round(self._gain.factor, 2),
+            "pace": round(self._pace.value / FULL_PACE, 3),
+        }
+
+    @cached_property
+    def _picture(self) -> Picture:
+        return Picture(self._circuit.network, self._voltages.watched, self._ratings.elements)
+
+    def feeder_map(self) -> FeederMap:
+        return self._picture.map
+
+    def estimate(self) -> FeederEstimate | None:
+        if not self._used[self._readings.sensors].any():
+            return None
+        unheard = [name for name in self._names if name not in self._heard]
+        leg_pu, loading = self._circuit.leg_pu, self._ratings.loading
+        return self._picture.estimate(leg_pu, loading, self._distrusted(), unheard)
+
+
+def _sun_w(report: Any) -> float:
+    return float(report.offer.available_w if report.offer else report.p_w)
+
+
+def _by_inverter(circuit: Circuit, inverters: list[str]) -> Any:
+    """The circuit's causes from each inverter's P, then each one's Q."""
+    legs = [circuit.network.nodes.get(name, ()) for name in inverters]
+    rows = np.array([leg for own in legs for leg in own], dtype=np.intp)
+    columns = np.array([at for at, own in enumerate(legs) for _ in own], dtype=np.intp)
+    shares = [1 / len(own) for own in legs for _ in own]
+    places = np.r_[rows, rows + len(circuit.nominal_v)], np.r_[columns, columns + len(inverters)]
+    return sparse.csr_array((2 * shares, places), shape=(circuit.causes, 2 * len(inverters)))

@@ -1,0 +1,118 @@
+"""The nodes' reports, as the vector of readings that the estimator takes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from controller.laws import Heard
+from controller.laws.feedback_opf.arrays import Floats, Mask
+from controller.laws.feedback_opf.circuit import Circuit
+
+_METER_PU = 2.0  # the feeder's whole power counts as this much voltage, which sets a meter's weight
+_MOST_METERED = 10.0  # times the feeder's power: a larger reading is in the wrong unit
+
+
+class Readings:
+    """First a voltage *sensor* for each leg of each node, then the source meter's P and Q.
+
+    Last comes each regulator's setpoint, since its voltage is seldom far from that.
+    """
+
+    def __init__(
+        self, circuit: Circuit, names: list[str], meter: str | None, scale_va: float
+    ) -> None:
+        self._circuit, self._meter, self._per_va = circuit, meter, _METER_PU / scale_va
+        self._most_va = _MOST_METERED * scale_va
+        network = circuit.network
+        self._own: dict[str, slice] = {}
+        self.owners: list[str] = []
+        for name in names:
+            legs = network.nodes.get(name, ())
+            self._own[name] = slice(len(self.owners), len(self.owners) + len(legs))
+            self.owners += [name] * len(legs)
+        self.legs = np.array([at for name in names for at in network.nodes.get(name, ())], np.intp)
+        count, regulators = len(self.legs), network.regulators
+        self.sensors, self.metered = slice(count), slice(count, count + 2)
+        self.regulated = slice(count + 2, None)
+        setpoints_pu = [item.setpoint_pu for item in regulators]
+        self.values = np.r_[np.full(count + 2, np.nan), setpoints_pu]
+        self.leeway = np.r_[np.zeros(count + 2), [item.dead_band_pu / 2 for item in regulators]]
+        self.fresh: Mask = np.zeros(len(self.values), dtype=bool)
+        # How far the lowest and the highest phase lie from a reading that is the mean of several.
+        self.spread_pu = np.zeros((2, count))
+        self._received_s: dict[str, float] = {}
+
+        self._relay_legs = np.array([at for item in regulators for at in item.legs], dtype=np.intp)
+        owner = [at for at, item in enumerate(regulators) for _ in item.legs]
+        shares = [1 / len(regulators[at].legs) for at in owner]
+        shape = (len(regulators), len(owner))
+        self._relay_mean = sparse.csr_array((shares, (owner, np.arange(len(owner)))), shape=shape)
+        firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+        terminals = [circuit.first_terminal[item.element] + item.tapped[0] for item in regulators]
+        drops_ohm = [complex(item.r_ohm, item.x_ohm) for item in regulators]
+        self._relay_drop = sparse.csr_array(
+            (drops_ohm, (firsts, terminals)), shape=(len(owner), circuit.terminals.shape[0])
+        )
+
+    def take(self, heard: Mapping[str, Heard], factor: float) -> None:
+        """The circuit carries `factor` times the real powers."""
+        values, fresh = self.values, self.fresh
+        fresh[:] = False
+        fresh[self.regulated] = True
+        for name, own in self._own.items():
+            if (news := heard.get(name)) is None:
+                values[own] = np.nan
+            elif news.received_s != self._received_s.get(name) and own.start < own.stop:
+                fresh[own] = True
+                self._read_voltages(own, news.body.voltages_pu)
+        news = heard.get(self._meter or "")
+        if news is None or abs(complex(news.body.p_w, news.body.q_var)) > self._most_va:
+            values[self.metered] = np.nan
+        else:
+            fresh[self.metered] = news.received_s != self._received_s.get(self._meter or "")
+            values[self.metered] = news.body.p_w, news.body.q_var
+            values[self.metered] *= factor * self._per_va
+        self._received_s = {name: each.received_s for name, each in heard.items()}
+
+    def _read_voltages(self, own: slice, phases_pu: tuple[float, ...]) -> None:
+        count = own.stop - own.start
+        if len(phases_pu) == count:
+            self.values[own] = phases_pu
+            return
+        self.values[own] = mean_pu = sum(phases_pu) / len(phases_pu)
+        if count == 1:
+            self.spread_pu[:, own.start] = min(phases_pu) - mean_pu, max(phases_pu) - mean_pu
+        else:  # the reading says nothing of how the phases differ
+            estimated_pu = self._circuit.leg_pu[self.legs[own]]
+            self.values[own] += estimated_pu - estimated_pu.mean()
+
+    def modelled(self) -> Floats:
+        """What each would read in the circuit's present state."""
+        circuit = self._circuit
+        supplied = circuit.supplied_va() * self._per_va if self._meter else 0j
+        parts: list[Any] = [circuit.leg_pu[self.legs], [supplied.real, supplied.imag]]
+        if len(self._relay_legs):
+            relay_pu = np.abs(self._relay_v()) / circuit.nominal_v[self._relay_legs]
+            parts.append(self._relay_mean @ relay_pu)
+        return np.concatenate(parts)
+
+    def rows(self) -> Any:
+        """The slopes of `modelled` by the circuit's voltages."""
+        circuit = self._circuit
+        supplied = self._per_va * circuit.supplied_rows()
+        return sparse.vstack(
+            [circuit.magnitude_rows(self.legs), supplied, self.relay_rows()], "csr"
+        )
+
+    def relay_rows(self) -> Any:
+        circuit, legs = self._circuit, self._relay_legs
+        turn = np.exp(-1j * np.angle(self._relay_v())) / circuit.nominal_v[legs]
+        rows = circuit.across[legs] + self._relay_drop @ circuit.terminals
+        return self._relay_mean @ rows.multiply(turn[:, None])
+
+    def _relay_v(self) -> Any:
+        circuit = self._circuit
+        drop_v = self._relay_drop @ (circuit.terminals @ circuit.voltages)
+        return circuit.leg_v[self._relay_legs] + drop_v
