@@ -149,7 +149,7 @@ def too_many_rows(path: Path, max_rows: int = MAX_ROWS) -> InputError:
 
 def find_delimiter(text: str) -> str:
     lines = (line for line in text[:500_000].split("\n") if line.strip() and line[0] != "#")
-    sample = [re.sub(r'"[^"]*"', "", line) for line in islice(lines, _SAMPLE_ROWS)]
+    sample = [re.sub(r'"[^"]*"', "text", line) for line in islice(lines, _SAMPLE_ROWS)]
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in line.strip() for line in sample) >= len(sample):
             return delimiter

@@ -32,7 +32,10 @@ def _words(text: str) -> re.Pattern[str]:
 _NAMES = {
     "sun": (
         _words("sun solar pv irradiance ghi"),
-        _words("global poa g_i g_h production produktion erzeugung generation generated yield"),
+        _words(
+            "global poa g_i g_h production produktion erzeugung generation generated yield "
+            "produced shortwave"
+        ),
     ),
     "load": (
         _words("load demand consumption"),
@@ -44,7 +47,7 @@ _NAMES = {
 _OTHER_THINGS = _words(
     "h_sun height elevation altitude zenith azimuth angle hours duration flag source uncert "
     "quality type status cost price temp temperature voltage current illum clearsky clear "
-    "direct diffuse beam dni dhi self direktverbrauch eigenverbrauch"
+    "direct diffuse beam dni dhi self direktverbrauch eigenverbrauch id number serial mprn mpan"
 )
 _IRRADIANCE = _words("ghi dni dhi poa irradiance g_i g_h")
 _PLAIN_FACTOR = _words("sun solar pv load demand wind value profile pload qload")
@@ -165,7 +168,7 @@ def _gap_markers(values: Iterable[float]) -> set[float]:
 
 
 def stated_unit(export: Export, column: int, is_needed: bool) -> Unit | None:
-    """The unit that the file gives: in its format, in the heading, or in a column of units."""
+    """The unit that the file gives: by its format, a heading, a column of units or a legend."""
     table = export.table
     if column in export.units:
         return unit_named(export.units[column])
@@ -179,7 +182,9 @@ def stated_unit(export: Export, column: int, is_needed: bool) -> Unit | None:
                 message = f"the values are in {' and '.join(names[:5])}; give all in one of "
                 raise table.error(None, index, message + UNIT_NAMES)
             return next(iter(units), None)
-    return unit_in(export.entity)
+    name = re.escape(table.headings[column])
+    legend = re.search(rf"\b{name}(?: in ([^\s,]+)|\b[^\n]*\(([^()]+)\) *$)", export.preamble, re.M)
+    return (name and legend and unit_named(legend[1] or legend[2])) or unit_in(export.entity)
 
 
 def assumed_unit(

@@ -34,15 +34,16 @@ def is_counter(
     span_s = axis.times_s[-1] - axis.times_s[0]
     # A total of each day begins again once a day at most.
     only_rises = falls <= len(rises) // 50 and resets <= min(span_s / DAY_S + 1, len(rises) / 2)
+    is_long = len(rises) >= 12 * max(resets, 1) and span_s >= 0.75 * DAY_S
     if not unit.is_energy:
-        is_suspect = is_named or (stands_high and len(rises) > 1 and known[0] > 1000)
+        is_large = stands_high and len(rises) > 1 and known[0] > 1000
+        is_suspect = is_named or is_large or (is_long and not resets) or "energy" in export.entity
         if only_rises and is_suspect and unit.needs_base and axis.first_time:
             message = "only rises, like a meter's total; if it is one, set unit: kWh. If it is "
             raise table.error(None, column, f"{message}{unit.name}, set counter: false")
         return False
     if export.is_state_log:
         return True
-    is_long = len(rises) >= 12 * max(resets, 1) and span_s >= 0.75 * DAY_S
     if only_rises and (is_named or stands_high or is_long):
         return True
     could_be = (only_rises and not resets) or min(known) > 100 * max(map(abs, steps))

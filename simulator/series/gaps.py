@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from simulator.series.export import Export
-from simulator.series.series import DAY_S
+from simulator.series.series import DAY_S, later
 from simulator.series.time_axis import TimeAxis, check_gaps
 
 _NIGHT_S = (3 * 3600.0, 20 * 3600.0)  # the shortest and the longest
@@ -35,6 +35,9 @@ def points(column: Column, max_gap_s: float | None, notes: list[str]) -> list[tu
         if column.export.is_state_log and not has_empty_rows:
             return 0.0
         if column.lengths_s and not has_empty_rows and step_s <= 1.5 * column.lengths_s[before]:
+            return 0.0
+        if not has_empty_rows and _lacks_repeated_hour(column.axis, before, after):
+            notes.append("it lacks the hour that the clock change repeats, which is bridged")
             return 0.0
         brightest = max(known[before], known[after]) / (peak or 1)
         if column.sleeps and _is_night(column.axis, before, after, brightest):
@@ -75,3 +78,12 @@ def _is_night(axis: TimeAxis, before: int, after: int, brightest: float) -> bool
     since_one_s = (first.hour - 1) * 3600 + first.minute * 60
     passes_one_o_clock = (start_s + since_one_s) // DAY_S != (end_s + since_one_s) // DAY_S
     return passes_one_o_clock and (after > before + 1 or brightest <= _TWILIGHT)
+
+
+def _lacks_repeated_hour(axis: TimeAxis, before: int, after: int) -> bool:
+    """Many meters write the same number of rows on the day that has 25 hours."""
+    start_s, end_s = axis.times_s[before], axis.times_s[after]
+    if axis.first_time is None or end_s - start_s != 3600 + axis.usual_step_s:
+        return False
+    start, end = later(axis.first_time, start_s), later(axis.first_time, end_s)
+    return start.utcoffset() != end.utcoffset()

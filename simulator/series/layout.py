@@ -155,7 +155,7 @@ def _blocks(sample: list[Record]) -> Iterator[_Block]:
 
 def _is_unit_row(cells: list[str]) -> bool:
     named = [cell for cell in cells[1:] if cell]
-    return any(map(unit_named, named)) or all(re.fullmatch(r"[(\[].*[)\]]", c) for c in named)
+    return any(map(unit_named, named)) or all(re.fullmatch(r"[(\[].*[)\]]|-", c) for c in named)
 
 
 def _headings(block: _Block) -> Record:
@@ -172,7 +172,7 @@ def _headings(block: _Block) -> Record:
     units = next((cells for _, cells in block.header[index + 1 :] if _is_unit_row(cells)), [])
     headings = names + [""] * (len(units) - len(names))
     for column, cell in enumerate(units):
-        unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell)
+        unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).strip("-")
         is_telling = not is_time_heading(headings[column]) or re.search(
             r"(?i)utc|gmt|^(s|min|h)$", unit
         )

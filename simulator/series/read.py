@@ -204,10 +204,14 @@ def _scale(
 
 def _check_range(table: Table, column: int, read: _Values, scale: float, what: Quantity) -> None:
     low, high = _PLAUSIBLE[what]
+    if "m2" in read.unit.name:  # the edge of a cloud adds light for a minute or so
+        high = max(high, 2.0)
     for row, value in enumerate(read.values):
         if value is not None and not low <= value * scale <= high:
             message = (
                 f"{table.rows[row][column]} would be {value * scale:g} times the nominal {what}"
             )
-            cure = "base_kw" if read.unit.needs_base and value > 0 else f"unit ({UNIT_NAMES})"
+            cure = "base_kw" if read.unit.needs_base else f"unit ({UNIT_NAMES})"
+            if value < 0 and what == "sun":
+                cure = "column to one in which generation is positive"
             raise table.error(row, column, f"{message}; check it, or set {cure}")

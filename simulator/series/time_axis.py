@@ -4,15 +4,16 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, tzinfo
 from functools import cached_property
 from itertools import pairwise
 from statistics import median_low
 
 from protocols.errors import InputError
 from protocols.files.table import Table
+from simulator.series.calendar_time import as_typical_year, standard_time, with_zone
 from simulator.series.export import Export
-from simulator.series.series import DAY_S, TYPICAL_YEAR, epoch_s, later
+from simulator.series.series import DAY_S, epoch_s, later
 from simulator.series.time_columns import (
     SPREADSHEET_DAYS,
     TIME_WORDS,
@@ -92,13 +93,15 @@ def read_times(
     else:
         order = order or export.date_order or order_named_in(table.headings[column])
         moments = _from_dates(table, column, cells.texts, order)
-    typical = _as_typical_year(moments, are_ends, export.is_typical or not cells.has_year)
-    if typical and zone:  # a typical year keeps standard time
-        winter = datetime(2021, 1, 1, tzinfo=zone)
-        zone = timezone((winter.utcoffset() or timedelta()) - (winter.dst() or timedelta()))
+    for row, moment in enumerate(moments):
+        if not 1900 <= moment.year <= 2300:
+            raise table.error(row, column, f"the year is {moment.year}; check the date")
+    typical = as_typical_year(moments, are_ends, export.is_typical or not cells.has_year)
+    if typical and zone:
+        zone = standard_time(zone)
     named = (zone_named_in(table.headings[each]) for each in cells.columns)
     stated = export.zone or next(filter(None, named), None)
-    moments = _in_zone(table, column, typical or moments, stated or zone)
+    moments = with_zone(table, column, typical or moments, stated or zone, are_ends)
     local = zone or export.local_zone
     first_time = moments[0].astimezone(local) if local and moments[0].tzinfo else moments[0]
     if first_time.tzinfo is None:
@@ -209,10 +212,11 @@ def _elapsed(table: Table, column: int, are_ends: bool) -> TimeAxis:
     if unit_s is None and "date" in table.keys[column].split("_"):
         message = "is no date; write it as 2025-06-01 12:00, or head the column time_s"
         raise table.error(0, column, f"{message} if it is seconds")
-    if unit_s is None and (not names_time(heading) or re.search(r"[(\[]", heading)):
-        message = (
-            "has no known unit of time; head it time_s, time_min or time_h, or set time_column"
-        )
+    if unit_s is None and not names_time(heading):
+        message = "no column is headed as the time; head it time_s, time_min or time_h"
+        raise table.error(None, None, f"{message}, or set time_column")
+    if unit_s is None and re.search(r"[(\[]", heading):
+        message = "has no known unit of time; head it time_s, time_min or time_h"
         raise table.error(None, column, message)
     if numbers[0] < 0:
         raise table.error(0, column, "is no time; write seconds from 0, or 2025-06-01 12:00")
@@ -268,46 +272,3 @@ def _from_dates(
 def _runs_through_days(moments: Sequence[datetime]) -> bool:
     """With day and month swapped, a file of several days would skip a month every midnight."""
     return all(abs(epoch_s(b) - epoch_s(a)) < DAY_S for a, b in pairwise(moments))
-
-
-def _as_typical_year(
-    moments: list[datetime], are_ends: bool, is_stated: bool
-) -> list[datetime] | None:
-    """The same dates in one year, if the file is a typical year: its months are of any years."""
-    before = timedelta(seconds=1 if are_ends else 0)  # 31 January 24:00 belongs to January
-    if moments[0].year < 1900 or not (is_stated or _years_jump(moments, before)):
-        return None
-    inside = [moment - before for moment in moments]
-    year = 2004 if any((each.month, each.day) == (2, 29) for each in inside) else TYPICAL_YEAR
-    moved = [moment.replace(year=year) + before for moment in inside]
-    return moved if all(epoch_s(a) < epoch_s(b) for a, b in pairwise(moved)) else None
-
-
-def _years_jump(moments: list[datetime], before: timedelta) -> bool:
-    changes = [(a - before, b - before) for a, b in pairwise(moments) if a.year != b.year]
-    is_next_month = [b.month == a.month + 1 for a, b in changes if a.year != b.year]
-    return bool(is_next_month) and all(is_next_month)
-
-
-def _in_zone(
-    table: Table, column: int, moments: list[datetime], zone: tzinfo | None
-) -> list[datetime]:
-    """Give times their zone. In the hour that autumn repeats, the order of rows decides."""
-    placed: list[datetime] = []
-    for row, moment in enumerate(moments):
-        if not 1900 <= moment.year <= 2300:
-            raise table.error(row, column, f"the year is {moment.year}; check the date")
-        if zone is None:
-            if (moment.tzinfo is None) != (moments[0].tzinfo is None):
-                raise table.error(row, column, "only some rows have a zone; set time_zone")
-        elif moment.tzinfo is None:
-            moment = moment.replace(tzinfo=zone)
-            second = moment.replace(fold=1)
-            if second.utcoffset() != moment.utcoffset():
-                if second.timestamp() < moment.timestamp():
-                    message = f"the clocks skip {moment:%H:%M} that day in {zone}; check time_zone"
-                    raise table.error(row, column, message)
-                if placed and moment.timestamp() <= placed[-1].timestamp():
-                    moment = second
-        placed.append(moment)
-    return placed

@@ -18,6 +18,7 @@ _OWN_LAYOUTS = (
     weather.read_epw,
     stations.read,
     portals.read_sunny_explorer,
+    portals.read_energy_dashboard,
 )
 
 

@@ -12,7 +12,8 @@ from simulator.series.spec import SeriesSpec
 from simulator.series.timestamps import fixed_zone
 from simulator.series.units import unit_named
 
-_START = re.compile(r'\s*"?(100"?[,;\t]"?NEM1([23])|200"?,"?\w{10}"?,\w*,\w*,\w\w,)', re.IGNORECASE)
+# Some operators leave out the 100 record.
+_START = re.compile(r"(?:sep=.\W*)?(100,NEM1([23])|200,\w{10},\w*,\w*,\w\w,)", re.IGNORECASE)
 _NULL = "N"  # the quality of an interval that has no data
 
 
@@ -28,26 +29,32 @@ class _Day:
 class _Channel:
     meter: str  # its NMI
     suffix: str  # E1 is the first register of import, and B1 of export
-    days: dict[str, _Day] = field(default_factory=dict)  # a later version replaces a day
+    days: dict[str, _Day] = field(default_factory=dict)
+    revised: int = 0  # days that a later version replaced
 
 
 def read(path: Path, text: str, spec: SeriesSpec) -> Export | None:
-    found = _START.match(text)
+    found = _START.match(re.sub("[;\t]", ",", re.sub('[" \n]', "", text[:300])))
     if found is None:
         return None
     if found[2] == "3":
         raise InputError(f"{path}: NEM13 holds only totals over months; ask for the NEM12 file")
-    channel = _choose(path, _channels(path, split_records(path, text)[1]), spec)
+    delimiter, records = split_records(path, text)
+    channel = _choose(path, _channels(path, records), spec)
     unit = next(iter(channel.days.values())).unit
     if unit_named(unit) is None:
         message = f"channel {channel.suffix} is in {unit}, which is no active energy or power"
         raise InputError(f"{path}: {message}; set column to another, such as E1")
     headings = ["start", "length", channel.suffix]
     table = table_of(path, headings, _intervals(path, channel, unit))
+    if delimiter != ",":  # saved again by a spreadsheet, perhaps with decimal commas
+        table.delimiter, table.decimal = delimiter, spec.decimal
     # The market keeps Australian Eastern Standard Time. Western Australia is outside it.
     zone = fixed_zone(8 if spec.time_zone == "Australia/Perth" else 10)
     export = Export(table, "NEM12", zone=zone, stamps="start", length_column=1, units={2: unit})
     export.entity = channel.meter
+    if channel.revised:
+        export.notes.append(f"{channel.revised:,} days come twice, and the later version is used")
     if channel.suffix.startswith("E"):
         export.preferred = {"load": [channel.suffix]}
     else:
@@ -66,7 +73,9 @@ def _channels(path: Path, records: Iterator[Record]) -> list[_Channel]:
             elif cells[0] == "300":
                 day = _day(line, cells, details[7], int(details[8]))
                 key = details[1], details[4].upper()
-                channels.setdefault(key, _Channel(*key)).days[cells[1]] = day
+                channel = channels.setdefault(key, _Channel(*key))
+                channel.revised += cells[1] in channel.days
+                channel.days[cells[1]] = day
             elif cells[0] == "400" and day and cells[3] == _NULL:
                 for index in range(int(cells[1]) - 1, int(cells[2])):
                     day.values[index] = ""

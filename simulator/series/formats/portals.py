@@ -1,4 +1,4 @@
-"""Inverter makers' exports that are more than a table with a row of units."""
+"""Exports of monitoring programs that are more than a table with a row of units."""
 
 import re
 from itertools import islice
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from protocols.errors import InputError
 from protocols.files.table import Table, append_row, split_records
-from simulator.series.export import Export
+from simulator.series.export import Export, table_of
 from simulator.series.spec import SeriesSpec
 from simulator.series.timestamps import order_named_in
 
@@ -39,3 +39,19 @@ def read_sunny_explorer(path: Path, text: str, spec: SeriesSpec) -> Export | Non
     export = Export(table, "SMA Sunny Explorer", date_order=order_named_in(units[0]))
     export.preferred = {"sun": powers} if len(powers) == 1 else {}
     return export
+
+
+def read_energy_dashboard(path: Path, text: str, _spec: SeriesSpec) -> Export | None:
+    """Home Assistant's energy dashboard has a row for each sensor and a column for each hour."""
+    if not re.match(r"entity_id[,;]type[,;]unit[,;]\d{4}-", text):
+        return None
+    _, records = split_records(path, text)
+    _, header = next(records)
+    rows = (
+        (line, [cells[0] or cells[1], cells[2], time, value])
+        for line, cells in records
+        if len(cells) > 3
+        for time, value in zip(header[3:], cells[3:], strict=False)
+    )
+    table = table_of(path, ["entity_id", "unit", "start", "energy"], rows)
+    return Export(table, "Home Assistant's energy dashboard", stamps="start")

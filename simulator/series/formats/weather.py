@@ -10,6 +10,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from protocols.errors import InputError
+from protocols.files.numbers import parse_number
 from protocols.files.table import Table, split_records
 from simulator.series.export import Export, table_of
 from simulator.series.spec import SeriesSpec
@@ -18,15 +19,20 @@ from simulator.series.units import unit_in
 
 _PVGIS_UNITS = dict.fromkeys(("G(i)", "G(h)", "Gb(i)", "Gd(i)", "Gr(i)", "Gb(n)", "Gd(h)"), "W/m2")
 _PVGIS_PARTS = ("Gb(i)", "Gd(i)", "Gr(i)")  # beam, diffuse and reflected
+_STATED_ZONE = re.compile(
+    r"(?:(?:time ?zone|zeitzone)\W+|\b(?:time|times|timestamps|dates)\b[^\n]{0,80}? in (?=UTC))"
+    r"([^,;\t\n\"]+)",
+    re.IGNORECASE,
+)
 _EPW_COLUMNS = {"year": 0, "month": 1, "day": 2, "hour": 3, "GHI": 13, "DNI": 14, "DHI": 15}
 
 
 def explained(export: Export, spec: SeriesSpec) -> Export:
     """Add what a service's format says about its table, if the table is of one."""
-    for explain in (_pvgis, _nsrdb, _tmy3, _pvwatts, _cams, _dwd):
+    for explain in (_pvgis, _nsrdb, _tmy3, _pvwatts, _cams, _dwd, _open_meteo):
         if explain(export):
             return export
-    stated = re.search(r"(?i)(?:time ?zone|zeitzone)\W+([^,;\t\n\"]+)", export.preamble)
+    stated = _STATED_ZONE.search(export.preamble)
     if stated and spec.time_zone is None:
         export.zone = zone_named_in(stated[1].strip())
         with suppress(KeyError, ValueError, OSError):
@@ -79,9 +85,10 @@ def read_epw(path: Path, text: str, _spec: SeriesSpec) -> Export | None:
 
 
 def _zone(table: Table, hours: str) -> tzinfo:
-    if not re.fullmatch(r"[-+]?\d\d?(\.\d+)?", hours) or abs(float(hours)) > 14:
-        raise InputError(f"{table.path}: expected the time zone in hours, got {hours[:20]!r}")
-    return fixed_zone(float(hours))
+    with suppress(ValueError):
+        if abs(offset_h := parse_number(hours, lambda: ".")) <= 14:
+            return fixed_zone(offset_h)
+    raise InputError(f"{table.path}: expected the time zone in hours, got {hours[:20]!r}")
 
 
 def _set_units(export: Export, units: dict[str, str]) -> None:
@@ -181,4 +188,16 @@ def _dwd(export: Export) -> bool:
     export.kind, export.zone, export.stamps = "DWD", UTC, "end"
     export.preferred = {"sun": ["GS_10"]}
     _set_units(export, {"GS_10": "J/cm2", "DS_10": "J/cm2"})
+    return True
+
+
+def _open_meteo(export: Export) -> bool:
+    rows = _preamble_rows(export) if "utc_offset_seconds" in export.preamble else []
+    site = dict(zip(*rows[:2], strict=False)) if len(rows) > 1 else {}
+    if not re.fullmatch(r"-?\d{1,5}", offset_s := site.get("utc_offset_seconds", "")):
+        return False
+    export.kind, export.zone = "Open-Meteo", _zone(export.table, f"{int(offset_s) / 3600:.2f}")
+    export.preferred = {"sun": ["global_tilted_irradiance (W/m²)", "shortwave_radiation (W/m²)"]}
+    if not any("instant" in key for key in export.table.keys):
+        export.stamps = "end"
     return True

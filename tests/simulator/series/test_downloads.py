@@ -112,6 +112,23 @@ WEATHER = {
         + rows('"2025-06-21 {h}:00:00",{h},{w}'),
         "2025-06-21 10:00",
     ),
+    "Open-Meteo": (
+        "latitude,utc_offset_seconds,timezone\n52.5,7200,Europe/Berlin\n\n"
+        "time,direct_radiation (W/m²),shortwave_radiation (W/m²)\n"
+        + rows("2025-06-21T{n}:00,7,{w}"),
+        "2025-06-21 10:00+02:00",
+    ),
+    "a legend": (
+        "-BEGIN HEADER-\nDates (month/day/year): 06/21/2025 through 06/21/2025 in UTC\n"
+        "SW_DWN  Irradiance (Wh/m^2)\n-END HEADER-\nYEAR,MO,DY,HR,SW_DWN\n"
+        + rows("2025,6,21,{h},{w}"),
+        "2025-06-21 10:00+00:00",
+    ),
+    "DWD": (
+        "STATIONS_ID;MESS_DATUM;QN;DS_10;GS_10;eor\n"
+        + "".join(f" 183;20250621{11 + i}00; 3;9;{0.36 * w};eor\n" for i, w in enumerate(WATTS)),
+        "2025-06-21 10:00+00:00",
+    ),
     "gzip": (gzip.compress(PLAIN.encode()), "2025-06-21 10:00"),
     "zip": (zipped({"a/day.csv": PLAIN}), "2025-06-21 10:00"),
 }
@@ -142,6 +159,11 @@ OUTPUT = {
     + rows('06/21/2025 {h}:00,"","{w}"'),
     "Home Assistant": "entity_id,state,last_changed\n"
     + rows("sensor.pv_power_w,{w},2025-06-21T{h}:00:00.000Z"),
+    "energy dashboard": "entity_id,type,unit,"
+    + ",".join(f"2025-06-21T{hour}:00:00.000Z" for hour in range(10, 14))
+    + "\nsensor.roof,solar_production,kWh,0.2,0.5,0.8,0.4\n",
+    "units in a comment": "# Units: time in UTC, electricity in kW\ntime,local_time,electricity\n"
+    + rows("2025-06-21 {h}:00,2025-06-21 {n}:00,{k}"),
     "newest first": "time,pv_w\n" + "\n".join(rows("2025-06-21 {h}:00,{w}").split("\n")[::-1]),
     "serial dates": "time,pv_w\n"
     + "".join(f"{45829 + i / 24:.6f},{w}\n" for i, w in enumerate(WATTS)),
@@ -215,6 +237,12 @@ def test_nem12_is_read_by_channel_even_where_its_interval_changes(read):
     assert (used.at(86_399), used.at(86_400)) == pytest.approx((0.2, 0.6))
     assert (used.first_time.isoformat(), used.duration_s) == ("2025-06-21T00:00:00+10:00", 172_800)
     assert read(text, column="B1", base_kw=1).at(0) == pytest.approx(0.8)
+
+
+def test_nem12_that_a_spreadsheet_saved_with_decimal_commas(read):
+    text = nem12(("NMI0000001", "E1", "kWh", 30, {1: [1.125, 0.5] * 24}))
+    text = "sep=;\n" + text.replace(",", ";").replace(".", ",")
+    assert read(text, quantity="load", base_kw=1).at(0) == 2.25
 
 
 def test_nem12_intervals_of_null_quality_are_a_gap(read):

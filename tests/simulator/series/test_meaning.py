@@ -180,6 +180,24 @@ def test_reversed_rows_across_autumn_s_clock_change(read):
 
 
 @pytest.mark.parametrize(
+    ("heading", "day", "clocks", "values"),
+    [
+        ("start", "10-26", "01:30 02:00 02:00 02:30 02:30 03:00", "124356"),
+        ("start", "10-26", "01:00 01:30 02:00 02:30 03:00 03:30", "12344456"),
+        ("end", "10-26", "02:00 02:30 03:00 02:30 03:00 03:30", "123456"),
+        ("end", "10-26", "01:30 02:00 02:30 02:00 02:30 03:00", "123456"),
+        ("end", "03-30", "01:00 01:30 02:00 03:30 04:00 04:30", "123456"),
+        ("end", "03-30", "01:00 01:30 03:00 03:30 04:00 04:30", "123456"),
+    ],
+)
+def test_the_ways_in_which_meters_write_a_clock_change(read, heading, day, clocks, values):
+    rows = (f"2025-{day} {clock},{row}\n" for row, clock in enumerate(clocks.split(), 1))
+    series = read(f"{heading},Usage kWh\n" + "".join(rows), time_zone="Europe/Berlin", base_kw=20)
+    halves = range(0, round(series.duration_s), 1800)
+    assert "".join(f"{10 * series.at(time_s):.0f}" for time_s in halves) == values
+
+
+@pytest.mark.parametrize(
     ("time", "offset_h"),
     [("time(UTC)", 0), ("utc_timestamp", 0), ("Time [GMT+1]", 1), ("Date Time, GMT-07:00", -7)],
 )
