@@ -51,6 +51,8 @@ def write_scenario(wishes: Wishes, *, replace: bool) -> Scenario:
         raise InputError(f"--out: {out} is the grid itself; choose another name")
     if out.exists() and not replace:
         raise InputError(f"{out} exists; choose another name with --out, or add --force")
+    if Path(wishes.grid).suffix and ":" not in wishes.grid and not Path(wishes.grid).exists():
+        raise InputError(f"there is no file {wishes.grid}; check the path")
     document = Document({"grid": wishes.grid}, Path("init"))
     grid = read_grid(document, wishes.grid) if is_dss(wishes.grid) else load_grid(document)
     text = _text(wishes, grid)
