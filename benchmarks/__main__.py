@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-GROUPS = ("daemon", "step", "scale", "fleet", "solvers", "days")
+GROUPS = ("daemon", "step", "scale", "fleet", "solvers", "days", "series")
 
 
 def main() -> None:

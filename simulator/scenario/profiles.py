@@ -63,8 +63,10 @@ def read_profiles(
 
 def on_one_clock(document: Document, file: ScenarioFile, series: list[Series]) -> list[Series]:
     start = moment_of(document, file, "start")
+    if start and not (series or file.load_shapes):
+        raise document.error(("start",), "there is no time series to start in; add sun_profile")
     aligned = align(series, start)
-    if start and aligned and not any(item.first_time for item in aligned):
+    if start and not file.load_shapes and not any(item.first_time for item in aligned):
         note = "start: no time series has dates, so only its time of day counts"
         aligned[0] = replace(aligned[0], notes=(*aligned[0].notes, note))
     return aligned

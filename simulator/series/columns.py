@@ -45,12 +45,13 @@ _NAMES = {
 }
 # Columns beside it that share those words.
 _OTHER_THINGS = _words(
-    "h_sun height elevation altitude zenith azimuth angle hours duration flag source uncert "
+    "hours duration flag source uncert "
     "quality type status cost price temp temperature voltage current illum clearsky clear "
     "direct diffuse beam dni dhi self direktverbrauch eigenverbrauch id number serial mprn mpan"
 )
+_ANGLE = _words("h_sun height elevation altitude zenith azimuth angle")
 _IRRADIANCE = _words("ghi dni dhi poa irradiance g_i g_h")
-_PLAIN_FACTOR = _words("sun solar pv load demand wind value profile pload qload")
+_PLAIN_FACTOR = _words(r"sun solar pv\d* load demand wind ^value$ profile pload qload")
 _GAP_WORDS = MISSING | {
     "unavailable",
     "unknown",
@@ -79,8 +80,10 @@ def find_column(export: Export, axis: TimeAxis, spec: SeriesSpec, quantity: Quan
     if not others:
         raise table.error(None, None, "expected a column of time and a column of values")
     numeric = [i for i in others if _is_numeric(table, i)] or others
-    likely = [i for i in numeric if not _OTHER_THINGS.search(table.keys[i])]
-    if len(others) == 1 and (likely or table.keys[others[0]] != "h_sun"):
+    likely = [
+        i for i in numeric if not any(w.search(table.keys[i]) for w in (_OTHER_THINGS, _ANGLE))
+    ]
+    if len(others) == 1 and not _ANGLE.search(table.keys[others[0]]):
         return others[0]
     for names in _NAMES[quantity]:
         if fitting := [i for i in likely if names.search(table.keys[i])]:
@@ -182,9 +185,32 @@ def stated_unit(export: Export, column: int, is_needed: bool) -> Unit | None:
                 message = f"the values are in {' and '.join(names[:5])}; give all in one of "
                 raise table.error(None, index, message + UNIT_NAMES)
             return next(iter(units), None)
-    name = re.escape(table.headings[column])
-    legend = re.search(rf"\b{name}(?: in ([^\s,]+)|\b[^\n]*\(([^()]+)\) *$)", export.preamble, re.M)
-    return (name and legend and unit_named(legend[1] or legend[2])) or unit_in(export.entity)
+    return _unit_in_legend(export, column) or _unit_of_rows(export)
+
+
+def _unit_in_legend(export: Export, column: int) -> Unit | None:
+    """In the preamble: `electricity in kW`, `SW_DWN  Irradiance (Wh/m^2)` or `Unit,kWh`."""
+    name = re.escape(export.table.headings[column]) or "$^"
+    for pattern in (
+        rf"\b{name} in ([^\s,]+)",
+        rf"\b{name}\b[^\n]*\(([^()]+)\) *$",
+        r'^[#" ]*(?i:units?|uom|einheit)[:,;\t" ]+([^\s,;"]+)[,;\t" ]*$',
+    ):
+        found = re.search(pattern, export.preamble, re.MULTILINE)
+        if found and (unit := unit_named(found[1])):
+            return unit
+    return None
+
+
+def _unit_of_rows(export: Export) -> Unit | None:
+    """In a sensor's name, or in a label that every row has, such as `Import (kW)`."""
+    rows = export.table.rows
+    labels = [
+        cell
+        for column, cell in enumerate(rows[0])
+        if cell.endswith((")", "]")) and all(row[column] == cell for row in rows)
+    ]
+    return next(filter(None, map(unit_in, [export.entity, *labels])), None)
 
 
 def assumed_unit(
@@ -208,10 +234,9 @@ def assumed_unit(
             if re.search(words, export.entity):
                 notes.append(f"the file has no unit, so {unit.name} is assumed; unit sets another")
                 return unit
-    if export.stamps is not None or spec.counter:
+    if export.stamps is not None or spec.counter or (export.is_state_log and peak > 1.5):
         raise table.error(None, column, f"the file does not give the unit; set unit ({UNIT_NAMES})")
     is_switch = table.rows[0][column].lower() in STATES
     if not (_PLAIN_FACTOR.search(key) or is_switch):
-        name = table.headings[column] or column + 1
-        notes.append(f"'{name}' has no unit, and is read as a factor; if it is none, set unit")
+        notes.append("values without a unit are read as a factor; if they are none, set unit")
     return FACTOR

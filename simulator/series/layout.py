@@ -19,12 +19,13 @@ from protocols.files.table import (
     split_records,
 )
 from simulator.series.export import Export
-from simulator.series.time_columns import CLOCK, DATE, is_time_heading, names_time
+from simulator.series.time_columns import CLOCK, DATE, NO_YEAR, is_time_heading, names_time
 from simulator.series.timestamps import order_named_in
 from simulator.series.units import unit_in, unit_named
 
 _SAMPLE_ROWS = 300
 _MOST_HEADER_ROWS = 6
+_LONGEST_TEXT = 2000  # characters that are looked at in a heading or a line of the preamble
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?")
 _TOTAL = re.compile(
     r"(grand |sub|daily |day )?(totals?|sum|summe|gesamt|average|mean|mittelwert)\b", re.IGNORECASE
@@ -54,9 +55,12 @@ def read_csv(path: Path, text: str, decimal: DecimalMark | None) -> Export:
     head = text[:200_000].split("\n")[:_SAMPLE_ROWS]
     data = [line for line in head if re.match(r'[\s"=]*\d', line) and line.strip('"0123456789 ')]
     delimiter = find_delimiter("\n".join(data) if len(data) > 1 else text)
+    if data and all(delimiter not in line and len(line.split()) > 1 for line in data):
+        is_one_time = all(DATE.match(line.strip()) and len(line.split()) == 2 for line in data)
+        delimiter = delimiter if is_one_time else " "
     delimiter, records = split_records(path, _uncommented(text, head, delimiter), delimiter)
     export = lay_out(path, records, delimiter, decimal, head)
-    export.preamble = "\n".join(head[: export.table.heading_line - 1])
+    export.preamble = _preamble(head[: export.table.heading_line - 1])
     return export
 
 
@@ -80,6 +84,9 @@ def lay_out(
         message = "expected column names; add a header row above the data"
         raise InputError(f"{path}: row {sample[block.start][0]}: {message}")
     line, headings = _headings(block)
+    if len(headings) == 1 == max(map(len, block.rows)):
+        message = "there is only one column; a time series needs times and values"
+        raise InputError(f"{path}: row {line}: {message}")
     if head and line <= len(head):
         unnamed = len(head[line - 1].rstrip()) - len(head[line - 1].rstrip(f"{delimiter} "))
         headings += [""] * min(unnamed, max(map(len, block.rows)) - len(headings))
@@ -87,9 +94,13 @@ def lay_out(
     if len(headings) > MAX_COLUMNS:
         raise table.error(None, None, f"past the limit of {MAX_COLUMNS:,} columns")
     above = [cells for _, cells in sample[: block.start]]
-    export = Export(table, preamble="\n".join(",".join(cells) for cells in above))
+    export = Export(table, preamble=_preamble([",".join(cells) for cells in above]))
     _fill(export, chain(sample[block.start :], records), block, above)
     return _a_row_for_each_time(export)
+
+
+def _preamble(lines: list[str]) -> str:
+    return "\n".join(line[:_LONGEST_TEXT] for line in lines)
 
 
 def _uncommented(text: str, head: list[str], delimiter: str) -> str:
@@ -136,7 +147,12 @@ def _is_time(cell: str) -> bool:
     text = cell.lstrip('="')
     if re.fullmatch(r"\d{8}", text) and not DATE.match(text):
         return False
-    return bool(CLOCK.match(text) or DATE.match(text) or DATE.match(text.partition(" ")[2]))
+    return bool(
+        CLOCK.match(text)
+        or DATE.match(text)
+        or DATE.match(text.partition(" ")[2])
+        or NO_YEAR.match(text)
+    )
 
 
 def _blocks(sample: list[Record]) -> Iterator[_Block]:
@@ -145,7 +161,10 @@ def _blocks(sample: list[Record]) -> Iterator[_Block]:
     for shape, group in groupby(sample, key=lambda record: _shape(record[1])):
         records = list(group)
         if shape == "words":
-            header = records[-_MOST_HEADER_ROWS:]
+            header = [
+                (line, [cell[:_LONGEST_TEXT] for cell in cells])
+                for line, cells in records[-_MOST_HEADER_ROWS:]
+            ]
         else:
             rows = [cells for _, cells in records]
             yield _Block(header, start, rows, shape if isinstance(shape, int) else None)
@@ -207,6 +226,8 @@ def _fill(export: Export, records: Iterator[Record], block: _Block, above: list[
                 append_row(table, *record)
             pending.clear()
             append_row(table, line, cells)
+        elif len(cells) == 1 and re.match(r"([^\W\d]+\W+){3}", cell or cells[0]):
+            continue  # a sentence, such as the title of each day
         elif cells not in above and not _is_total(cells):  # joined files repeat their headers
             pending.append((line, cells))
             if len(pending) > _SAMPLE_ROWS:

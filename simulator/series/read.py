@@ -4,6 +4,7 @@ import zlib
 from array import array
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 
 from msgspec import structs
@@ -103,9 +104,13 @@ def _series(version: _Version, spec: SeriesSpec, quantity: Quantity) -> Series:
     factors = array("d", (max(value * scale, floor) for _, value in points))
     last_s = read.lengths_s[-1] if read.lengths_s else 0.0
     is_switch = export.table.rows[0][column].lower() in columns.STATES
+    is_held = bool(export.is_state_log or is_switch or last_s or spec.interpolation)
+    if not is_held and axis.first_time and _is_on_or_off(factors):
+        notes.append("it is only ever on or off, so each value holds; interpolation changes that")
+        is_held = True
     series = Series(
         str(version.path),
-        _shape(times_s, factors, spec, last_s, is_held=export.is_state_log or is_switch),
+        _shape(times_s, factors, spec, last_s, is_held),
         end_s=times_s[-1] + last_s,
         first_time=axis.first_time and later(axis.first_time, zero_s),
         notes=tuple(f"{version.path.name}: {note}" for note in notes),
@@ -175,10 +180,15 @@ def _from_intervals(export: Export, read: _Values) -> _Values:
     return replace(read, axis=axis, values=values, lengths_s=lengths_s, meaning=meaning)
 
 
+def _is_on_or_off(factors: "array[float]") -> bool:
+    switchings = sum(before != after for before, after in pairwise(factors))
+    return switchings >= 3 and len(levels := set(factors)) == 2 and 0 in levels
+
+
 def _shape(
     times_s: "array[float]", factors: "array[float]", spec: SeriesSpec, last_s: float, is_held: bool
 ) -> Polyline:
-    if spec.interpolation == "hold" or (spec.interpolation is None and (is_held or last_s)):
+    if spec.interpolation == "hold" or (spec.interpolation is None and is_held):
         return Staircase(times_s, factors)
     if not last_s:
         return Polyline(times_s, factors)

@@ -86,8 +86,7 @@ def align(series: list[Series], start: datetime | None = None) -> list[Series]:
         since = f"the start, {start:%Y-%m-%d %H:%M}; change start"
     elif dated:
         real = [pair for pair in dated if not pair[0].is_typical]
-        candidates = real or dated
-        latest, first = max(candidates, key=lambda pair: epoch_s(pair[1]))
+        latest, first = max(real or dated, key=lambda pair: epoch_s(pair[1]))
         start = first.astimezone(zone) if zone else first
         since = f"{latest.name} begins ({start}); use time series of the same days"
     else:
@@ -136,17 +135,17 @@ def with_hold_noted(series: Series) -> Series:
 
 
 def _entered_at(item: Series, start: datetime, since: str) -> Series:
-    if item.first_time is None:
+    if (first := item.first_time) is None:
         shift_s = time_of_day_s(start)
         if shift_s and not item.from_midnight and item.end_s < math.inf:
             note = f"{Path(item.name).name} has no time of day, so its 0 s is {start:%H:%M}"
             return replace(item, notes=(*item.notes, note))
     elif item.is_typical:
-        item, shift_s = _moved_to_year(item, item.first_time, start)
+        item, shift_s = _moved_to_year(item, first, start)
     else:
-        shift_s = epoch_s(start) - epoch_s(item.first_time)
+        shift_s = epoch_s(start) - epoch_s(first)
     if item.first_time and shift_s + item.start_s < -_MOST_HELD_S:
-        raise InputError(f"{item.name}: begins at {item.first_time}, after {since}")
+        raise InputError(f"{item.name}: begins at {item.first_time:%Y-%m-%d %H:%M}, after {since}")
     if shift_s and shift_s >= item.duration_s:
         raise InputError(f"{item.name}: ends before {since}")
     return with_hold_noted(replace(item, start_s=item.start_s + shift_s))

@@ -99,8 +99,7 @@ def read_times(
     typical = as_typical_year(moments, are_ends, export.is_typical or not cells.has_year)
     if typical and zone:
         zone = standard_time(zone)
-    named = (zone_named_in(table.headings[each]) for each in cells.columns)
-    stated = export.zone or next(filter(None, named), None)
+    stated = export.zone or _zone_in_table(table, cells.columns)
     moments = with_zone(table, column, typical or moments, stated or zone, are_ends)
     local = zone or export.local_zone
     first_time = moments[0].astimezone(local) if local and moments[0].tzinfo else moments[0]
@@ -156,6 +155,15 @@ def check_gaps(
         hint = _hint(axis) if after == before + 1 and abs(gap_s - usual_s - 3600) < 1 else ""
         raise table.error(before + 1, None, message + hint)
     return [gap_s for gap_s, _, _ in gaps if gap_s]
+
+
+def _zone_in_table(table: Table, columns: list[int]) -> tzinfo | None:
+    """In a heading of the time, or in a column that gives the same zone in every row."""
+    texts = [table.headings[column] for column in columns]
+    for column, key in enumerate(table.keys):
+        if key in ("tz", "timezone", "time_zone") and len({row[column] for row in table.rows}) == 1:
+            texts.append(table.rows[0][column])
+    return next(filter(None, map(zone_named_in, texts)), None)
 
 
 def _hint(axis: TimeAxis) -> str:

@@ -47,8 +47,11 @@ DATE = re.compile(
     re.IGNORECASE,
 )
 CLOCK = re.compile(r"\d\d?:\d\d|\b\d\d? ?[ap]\.?m\b|\d[:T]\d{4}\b", re.IGNORECASE)
+NO_YEAR = re.compile(r"(\d\d)/(\d\d)  (?=\d\d:)")  # EnergyPlus writes the month, then the day
 _CLOCK_ON = re.compile(r"\d\d?:\d\d.*")
-_RANGE = re.compile(r"(.*?\d:\d\d(?::[\d.]+)?(?: ?[ap]m|z)?)\s*(?:/|-|\u2013|to|bis)\s*(.*\d:\d.*)")
+_RANGE = re.compile(
+    r"(.{0,30}?\d:\d\d(?::[\d.]+)?(?: ?[ap]m|z)?)\s*(?:/|-|\u2013|to|bis)\s*(.{0,30}\d:\d.{0,30})"
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,9 @@ def find_time_cells(table: Table, named: str | None = None) -> TimeCells:
     if has_calendar and (column in parts.values() or not (named or has_date)):
         return _from_parts(table, parts)
     texts = _column(table, column)
+    if NO_YEAR.match(texts[0]):
+        dated = [NO_YEAR.sub(r"2004-\1-\2 ", text) for text in texts]
+        return TimeCells([column], dated, are_ends=True, has_year=False)
     date = column if named else _date_beside(table, column)
     dates = _dates_only(table, date, texts if date == column else _column(table, date))
     if dates is not None and (clocks := _clocks(table, parts, date)) is not None:

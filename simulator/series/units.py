@@ -51,7 +51,7 @@ _OTHER_UNITS |= {"lux", "therms"}
 # A lone `w` may be west, and `pct` a percentile, so these count only at the end of a heading.
 _AT_THE_END_ONLY = {"w", "pu", "pct", "percent", "factor", "fraction"}
 _ANY_UNIT = re.compile(rf"(?<!_per)_({'|'.join(sorted(_UNITS, key=len, reverse=True))})(?=_|$)")
-_BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
+_BRACKETS = re.compile(r"[(\[]([^)\]]{0,60})[)\]]")
 
 
 def unit_named(text: str) -> Unit | None:

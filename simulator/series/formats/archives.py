@@ -51,12 +51,8 @@ def read_workbook(path: Path, raw: bytes, spec: SeriesSpec) -> Export:
     """The sheet that `spec` names, or the only one that holds a table over time."""
     import openpyxl
 
-    if sum(member.file_size for member in _members(path, raw)) > MAX_WORKBOOK_BYTES:
-        limit = f"{MAX_WORKBOOK_BYTES / 2**20:g} MiB"
-        raise InputError(
-            f"{path}: unpacked, it is past the limit of {limit}; save the sheet as CSV"
-        )
     try:
+        _check_size(path, raw)
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -70,6 +66,21 @@ def read_workbook(path: Path, raw: bytes, spec: SeriesSpec) -> Export:
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         cure = "open it in a spreadsheet, and save the sheet as CSV"
         raise InputError(f"{path}: cannot read this workbook ({error!s:.80}); {cure}") from None
+
+
+def _check_size(path: Path, raw: bytes) -> None:
+    """Counting tags is a hundred times as quick as parsing them."""
+    members = _members(path, raw)
+    if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:
+        limit = f"the limit of {MAX_WORKBOOK_BYTES / 2**20:g} MiB"
+        raise InputError(f"{path}: unpacked, it is past {limit}; save the sheet as CSV")
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        for member in members:
+            content = archive.open(member).read(member.file_size)
+            if member.filename.startswith("xl/") and b"<!ENTITY" in content:
+                raise InputError(f"{path}: its XML defines entities; save the sheet as CSV")
+            if content.count(b"</row>") > MAX_ROWS:
+                raise too_many_rows(path)
 
 
 def _members(path: Path, raw: bytes) -> list[zipfile.ZipInfo]:

@@ -164,6 +164,14 @@ OUTPUT = {
     + "\nsensor.roof,solar_production,kWh,0.2,0.5,0.8,0.4\n",
     "units in a comment": "# Units: time in UTC, electricity in kW\ntime,local_time,electricity\n"
     + rows("2025-06-21 {h}:00,2025-06-21 {n}:00,{k}"),
+    "unit above": "Name,X\nUOM,kWh\nMeter Number,Date,Start Time,Generation\n"
+    + rows("0512,6/21/2025,{h}:00,{k}"),
+    "unit in a label": "MPRN,Read Value,Read Type,Read Time\n"
+    + rows("10000000000,{k},Active Export (kW),21-06-2025 {h}:00"),
+    "titles between": "Period,Output (kilowatt-hours)\n"
+    + rows("2025-06-21 {h}:00:00 to 2025-06-21 {n}:00:00,{k}\nData for the hour from {n}:00"),
+    "EnergyPlus": "Date/Time,Facility [kW](Hourly)\n" + rows(" 06/21  {h}:00:00,{k}"),
+    "spaces": "date time pv_w\n" + rows("2025-06-21  {h}:00  {w}"),
     "newest first": "time,pv_w\n" + "\n".join(rows("2025-06-21 {h}:00,{w}").split("\n")[::-1]),
     "serial dates": "time,pv_w\n"
     + "".join(f"{45829 + i / 24:.6f},{w}\n" for i, w in enumerate(WATTS)),
@@ -307,6 +315,8 @@ REFUSED = {
     b"100,NEM13,200401101030,A,B\n": "NEM13 holds only totals",
     zipped({"a.csv": PLAIN, "b.csv": PLAIN}): "which file holds the time series? Set sheet",
     zipped({"xl/workbook.xml": "?"}): "cannot read this workbook",
+    zipped({"xl/workbook.xml": "</row>" * 1_000_001}): "past the limit of 1,000,000 rows",
+    zipped({"xl/workbook.xml": '<!DOCTYPE a [<!ENTITY b "c">]>'}): "its XML defines entities",
     gzip.compress(PLAIN.encode())[:-12]: "cannot unpack it",
     gzip.compress(bytes(MAX_BYTES // 64)) * 65: "unpacked, it is past the limit of 64 MiB",
 }

@@ -72,7 +72,7 @@ def test_energy_becomes_power_wherever_its_unit_stands(load_kw, heading):
 
 
 def test_a_column_without_a_unit_is_no_factor_without_a_word(read):
-    assert "'Usage' has no unit" in read(table("Usage", [0.1, 0.4]), quantity="load").notes[0]
+    assert "without a unit" in read(table("Usage", [0.1, 0.4]), quantity="load").notes[0]
 
 
 def test_energy_that_is_stamped_at_its_end_lies_before_the_stamp(read):
@@ -122,6 +122,7 @@ def test_a_total_that_begins_again_each_day(load_kw):
         (table("kWh", [0, 0.1, 0.3, 0.7]), "set counter: true"),
         (table("Import (kW)", [5000, 5000.1, 5000.3, 5000.7]), "only rises, like a meter's total"),
         (table("H_sun", [55, 62]), "which column is the sun"),
+        (table("Sun elevation", [0.9, 1.1]), "which column is the sun"),
         ("time,sun\n1606211000,1\n1606211015,1\n", "may be YYMMDDhhmm or Unix time"),
     ],
 )
@@ -137,6 +138,11 @@ def test_a_state_holds_until_it_changes(read, load_kw):
     changes = [("10:00", 7), ("10:15", 7.1), ("10:20", "unavailable"), ("10:45", 7.5)]
     text = states("sensor.house_energy", *changes)
     assert load_kw(text, unit="kWh", max_gap_s=1800) == pytest.approx([0.4, 0.8, 0.8])
+
+
+def test_a_column_that_is_only_on_or_off_makes_no_ramps(read):
+    text = table("Heater (W)", [0, 2000, 0, 2000])
+    assert (read(text).at(450), read(text, interpolation="linear").at(450)) == (0, 0.5)
 
 
 def test_one_of_several_sensors_is_named(read):
