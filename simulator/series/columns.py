@@ -79,29 +79,34 @@ def find_column(export: Export, axis: TimeAxis, spec: SeriesSpec, quantity: Quan
     others = [i for i in range(len(table.keys)) if i not in (*axis.columns, export.length_column)]
     if not others:
         raise table.error(None, None, "expected a column of time and a column of values")
-    numeric = [i for i in others if _is_numeric(table, i)] or others
-    likely = [
-        i for i in numeric if not any(w.search(table.keys[i]) for w in (_OTHER_THINGS, _ANGLE))
-    ]
-    if len(others) == 1 and not _ANGLE.search(table.keys[others[0]]):
-        return others[0]
-    for names in _NAMES[quantity]:
-        if fitting := [i for i in likely if names.search(table.keys[i])]:
-            break
-    else:
-        opposite = _NAMES["load" if quantity == "sun" else "sun"]
-        with_unit = [i for i in likely if unit_in(table.headings[i])]
-        fitting = with_unit or [i for i in likely if table.keys[i]] or likely
-        if len(fitting) == 1 and any(n.search(table.keys[fitting[0]]) for n in opposite):
-            fitting = []
-    units = {i: unit for i in fitting if (unit := unit_in(table.headings[i]))}
-    powers = [i for i, unit in units.items() if not unit.is_energy]
-    if len(powers) == 1 and len(units) == len(fitting):  # a power, and the sums of it
-        return powers[0]
+    named = [i for i in others if table.keys[i] and _is_numeric(table, i)]  # not a row's number
+    numeric = named or [i for i in others if _is_numeric(table, i)] or others
+    fitting = _fitting(table, [i for i in numeric if not _ANGLE.search(table.keys[i])], quantity)
     if len(fitting) != 1:
         choices = suggest("", (table.headings[i] or str(i + 1) for i in fitting or numeric))
         raise table.error(None, None, f"which column is the {quantity}? Set column; {choices}")
     return fitting[0]
+
+
+def _fitting(table: Table, columns: list[int], quantity: Quantity) -> list[int]:
+    """The columns that may hold the quantity, judged by their headings."""
+    if len(columns) == 1:
+        return columns
+
+    def named(patterns: Iterable[re.Pattern[str]], among: list[int]) -> list[int]:
+        found = ([i for i in among if words.search(table.keys[i])] for words in patterns)
+        return next(filter(None, found), [])
+
+    likely = [i for i in columns if not _OTHER_THINGS.search(table.keys[i])]
+    units = {i: unit for i in columns if (unit := unit_in(table.headings[i]))}
+    fitting = named(_NAMES[quantity], likely or columns)
+    if not fitting:
+        fitting = [i for i in likely if i in units] or likely
+        if len(fitting) == 1 and named(_NAMES["load" if quantity == "sun" else "sun"], fitting):
+            return []
+    powers = [i for i in fitting if i in units and not units[i].is_energy]
+    is_power_and_its_sums = len(powers) == 1 and all(i in units for i in fitting)
+    return powers if is_power_and_its_sums else fitting
 
 
 def _named_column(table: Table, name: str) -> int:

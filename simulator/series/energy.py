@@ -18,7 +18,12 @@ _QUESTION = "set counter: true if it is one, or counter: false"
 
 
 def is_counter(
-    export: Export, column: int, axis: TimeAxis, values: list[float | None], unit: Unit
+    export: Export,
+    column: int,
+    axis: TimeAxis,
+    values: list[float | None],
+    unit: Unit,
+    notes: list[str],
 ) -> bool:
     """Whether a column is a running total. Where its numbers could be either, the user is asked."""
     table = export.table
@@ -37,10 +42,12 @@ def is_counter(
     is_long = len(rises) >= 12 * max(resets, 1) and span_s >= 0.75 * DAY_S
     if not unit.is_energy:
         is_large = stands_high and len(rises) > 1 and known[0] > 1000
-        is_suspect = is_named or is_large or (is_long and not resets) or "energy" in export.entity
+        is_suspect = is_named or is_large or "energy" in export.entity
         if only_rises and is_suspect and unit.needs_base and axis.first_time:
             message = "only rises, like a meter's total; if it is one, set unit: kWh. If it is "
             raise table.error(None, column, f"{message}{unit.name}, set counter: false")
+        if only_rises and is_long and not resets and unit.needs_base and axis.first_time:
+            notes.append("it only rises; if it is a meter's running total, set unit: kWh")
         return False
     if export.is_state_log:
         return True

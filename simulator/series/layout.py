@@ -158,8 +158,13 @@ def _is_time(cell: str) -> bool:
 def _blocks(sample: list[Record]) -> Iterator[_Block]:
     header: list[Record] = []
     start = 0
-    for shape, group in groupby(sample, key=lambda record: _shape(record[1])):
-        records = list(group)
+    shapes = [_shape(cells) for _, cells in sample]
+    first = next((row for row, shape in enumerate(shapes) if shape != "words"), 0)
+    is_titled = any(len(cells) > 1 for _, cells in sample[:first])
+    if shapes[first : first + 2] == ["numbers", 0] and not is_titled:
+        shapes[first] = "words" if sample[first][1][0][:1].isalpha() else "numbers"  # when,1,2
+    for shape, group in groupby(zip(shapes, sample, strict=True), key=lambda pair: pair[0]):
+        records = [record for _, record in group]
         if shape == "words":
             header = [
                 (line, [cell[:_LONGEST_TEXT] for cell in cells])

@@ -142,7 +142,7 @@ def _read_column(export: Export, axis: TimeAxis, column: int, spec: SeriesSpec) 
     in_file = stated if stated and stated.is_energy and not unit.is_energy else unit
     is_counter = spec.counter
     if is_counter is None:
-        is_counter = energy.is_counter(export, column, axis, values, in_file)
+        is_counter = energy.is_counter(export, column, axis, values, in_file, notes)
     if is_counter:
         if not in_file.is_energy:
             raise table.error(None, column, "a counter holds energy; set unit to Wh, kWh or MWh")

@@ -115,7 +115,7 @@ def _words(table: Table, column: int) -> set[str]:
 
 def _first_time_column(table: Table) -> int:
     columns, first = range(len(table.headings)), table.rows[0]
-    timed = [i for i in columns if DATE.search(first[i]) or CLOCK.search(first[i])]
+    timed = [i for i in columns if DATE.search(first[i]) or CLOCK.match(first[i].lstrip('="'))]
     named = [i for i in columns if names_time(table.headings[i])]
     filled = [i for i in named if i in timed or first[i][:1].isdigit()]
     by_unit = [i for i in columns if table.keys[i] in UNIT_S]

@@ -45,12 +45,15 @@ def test_values_are_interpolated_and_held_at_the_ends(read):
         (csv(MOMENTS, [100 * v for v in VALUES], "time,sun [%]"), "utf-8"),
         (csv(MOMENTS, [f"{8 * v},3" for v in VALUES], "time,pv_kw,load_kw"), "utf-8"),
         (csv([f"{m:%d.%m.%Y,%H:%M}" for m in MOMENTS], header="Datum,Uhrzeit,PV"), "utf-8"),
+        (csv([f"{i},{m}" for i, m in enumerate(MOMENTS)], header=",time,sun_type_a"), "utf-8"),
+        (csv(MOMENTS, header="when,18"), "utf-8"),
+        (csv([0, 0.5, 1, 1.5, 2], [f"{v},at 12:00" for v in VALUES], "hour,x,remark"), "utf-8"),
         (csv(range(0, 7201, 1800), header="time_s,sun"), "utf-8"),
         (csv([0, 0.5, 1, 1.5, 2], header="Time (h),sun"), "utf-8"),
         (csv(range(1_750_000_000, 1_750_007_201, 1800)), "utf-8"),
         (csv(["0:00", "0:30", "1:00", "1:30", "2:00"]), "utf-8"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_files_as_people_save_them(read, text, encoding):
     assert_is_the_clean_day(read(text, encoding))
