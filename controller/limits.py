@@ -22,10 +22,12 @@ class Limits(Section, frozen=True):
     voltage_ramp_pct_per_s: Positive = 2.0  # of nominal, for a voltage setpoint
     voltage_min_pu: Annotated[float, Meta(ge=0.7, lt=1)] = 0.88
     voltage_max_pu: Annotated[float, Meta(gt=1, le=1.3)] = 1.10
+    q_inject_max_kvar: NonNegative | None = None  # where injecting is the tighter one
 
     def as_ratings(self) -> Ratings:
         absorb_kvar = _tightest(self.q_max_kvar, self.q_absorb_max_kvar)
-        kilos = (self.rating_kva, self.p_max_kw, self.q_max_kvar, absorb_kvar, self.charge_max_kw)
+        inject_kvar = _tightest(self.q_max_kvar, self.q_inject_max_kvar)
+        kilos = (self.rating_kva, self.p_max_kw, inject_kvar, absorb_kvar, self.charge_max_kw)
         return Ratings(*(None if kilo is None else 1e3 * kilo for kilo in kilos))
 
 

@@ -39,10 +39,10 @@ _CAUSES_LOGGED = 5  # for each outage
 class Daemon:
     """Build it inside the event loop. Cancelling `run` releases the device and says `offline`."""
 
-    def __init__(self, config: NodeConfig, pool: LinkPool) -> None:
+    def __init__(self, config: NodeConfig, pool: LinkPool, ticker: Ticker | None = None) -> None:
         self.config = config
         self.core = NodeCore(config, boot=secrets.token_hex(6))
-        self.ticker = Ticker(config.period_s)
+        self.ticker = ticker or Ticker(config.period_s)
         self.decision: Decision | None = None
         self.device = Driver(
             config.device,

@@ -1,7 +1,7 @@
 """The node's core: a snapshot in, a decision out. No I/O, no clock, no global randomness."""
 
 import zlib
-from math import inf, isfinite
+from math import inf
 
 from msgspec import structs
 
@@ -9,13 +9,17 @@ from controller.alarms import ModeAndAlarms
 from controller.config import NodeConfig
 from controller.laws import NodeContext, View
 from controller.node import modes
+from controller.node.cadence import Cadence
 from controller.node.commands import CommandHandler
 from controller.node.cycle import Action, Decision, Snapshot
 from controller.node.modes import Situation
-from controller.node.readings import flaw_of, plausible_voltages, without_absent_phases
+from controller.node.oscillation import OscillationGuard
+from controller.node.readings import plausible_voltages
+from controller.node.reporting import Curtailment, phase_alarm
 from controller.node.scaling import scale_setpoint, scale_view
+from controller.node.sensing import Sensing
 from controller.node.supervisor import LawSupervisor
-from controller.node.tracking import SetpointTracker
+from controller.node.tracking import SetpointTracker, has_visible_gap
 from controller.peers import Inbox
 from controller.safety import Gate
 from controller.saved_state import saved_as
@@ -25,7 +29,8 @@ from protocols.mqtt.messages import CommandResult, Delivery, Mode, Telemetry
 
 MISSED_READINGS = 3  # in a row are ridden out; at a short period, as many as fit into a second
 _LONGEST_NIGHT_S = 22 * 3600
-_CURTAILING_WITHIN = 0.01  # of the rating
+# A coordinator may slow itself, and gets the time to do so before the node steps in.
+_SWINGS_FOR_ALARM, _SWINGS_WITH_A_COORDINATOR = 4, 8
 _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
 
 
@@ -44,6 +49,11 @@ _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
     controlled_s="_controlled_s",
     answered_s="_answered_s",
     last_volts="_last_volts",
+    cadence="_cadence",
+    oscillation="_oscillation",
+    curtailment="_curtailment",
+    law_stepped_s="_law_stepped_s",
+    law_request="_law_request",
 )
 class NodeCore:
     """`boot` tells this run of the node from every other, and seeds the law.
@@ -71,6 +81,13 @@ class NodeCore:
         self._supervisor = LawSupervisor(choice, context, config.fallback, boot, probation_s)
         self._commands = CommandHandler(_command_refusal(config))
         self._tracker = SetpointTracker(config.period_s)
+        self._sensing = Sensing(config)
+        self._cadence = Cadence(config.period_s)
+        swings = _SWINGS_WITH_A_COORDINATOR if choice.law.Coordinator else _SWINGS_FOR_ALARM
+        self._oscillation = OscillationGuard(swings, self._nominal_v)
+        self._curtailment = Curtailment()
+        self._law_stepped_s = -inf
+        self._law_request: Setpoint | None = None  # from that step, if the law was in control
         self._expects_following = not (config.read_only or open_loop)
         self._senders = _senders_by_topic(config)
         self._command_topic = topics.topic(config.site, config.node, topics.COMMAND)
@@ -101,7 +118,7 @@ class NodeCore:
     def step(self, snapshot: Snapshot) -> Decision:
         alarms = dict(snapshot.alarms)
         self._note_device(snapshot, alarms)
-        measured = self._measurement(snapshot)
+        measured = self._sensing.measurement(snapshot)
         self._note_voltages(snapshot, measured)
         trouble = self._trouble(snapshot, measured)
         results = self._read_messages(snapshot, None if trouble else measured)
@@ -119,13 +136,13 @@ class NodeCore:
     def wind_down(self, snapshot: Snapshot, dt_s: float) -> Setpoint:
         """The next setpoint of a daemon that is stopping."""
         self._note_device(snapshot, {})
-        self._note_voltages(snapshot, self._measurement(snapshot))
+        self._note_voltages(snapshot, self._sensing.measurement(snapshot))
         self._release_blindly(dt_s)
         return self._setpoint
 
     def _note_voltages(self, snapshot: Snapshot, measured: Measurement | None) -> None:
         if measured is not None:
-            volts = self._with_own_terminal(snapshot, measured).phase_voltages_v
+            volts = self._sensing.for_the_gate(snapshot, measured).phase_voltages_v
             self._last_volts = plausible_voltages(volts, self._nominal_v) or self._last_volts
 
     def _release_blindly(self, dt_s: float) -> None:
@@ -151,31 +168,6 @@ class NodeCore:
         if snapshot.meter_error:
             alarms["no-meter"] = snapshot.meter_error
 
-    def _measurement(self, snapshot: Snapshot) -> Measurement | None:
-        measured, meter_config = snapshot.measurement, self.config.meter
-        if measured is None:
-            return None
-        if meter_config and meter_config.use_voltage:
-            volts = snapshot.meter.phase_voltages_v if snapshot.meter else ()
-            measured = structs.replace(measured, phase_voltages_v=volts)
-        return without_absent_phases(measured, self._nominal_v)
-
-    def _own_terminal(self, snapshot: Snapshot) -> Measurement | None:
-        """The device's own reading, where it has a voltage and the node uses another."""
-        own, config = snapshot.measurement, self.config
-        if config.meter and config.meter.use_voltage and own and own.phase_voltages_v:
-            return without_absent_phases(own, config.device.nominal_voltage_v or 0)
-        return None
-
-    def _with_own_terminal(self, snapshot: Snapshot, measured: Measurement) -> Measurement:
-        """For the gate: the hard limits hold at the real terminal as well as at the meter."""
-        own = self._own_terminal(snapshot)
-        if own is None or "voltage" in self._gate.envelope.controls:
-            return measured
-        ratio = self._nominal_v / (self.config.device.nominal_voltage_v or self._nominal_v)
-        volts = (*measured.phase_voltages_v, *(ratio * phase_v for phase_v in own.phase_voltages_v))
-        return structs.replace(measured, phase_voltages_v=volts)
-
     def _trouble(
         self, snapshot: Snapshot, measured: Measurement | None
     ) -> tuple[Situation, str] | None:
@@ -187,11 +179,7 @@ class NodeCore:
         self._answered_s = snapshot.now_s
         if measured.asleep:
             return Situation.DEVICE_ASLEEP, "the inverter is off for the night"
-        if flaw := flaw_of(measured, self._device, self._nominal_v):
-            lacks_meter = not measured.phase_voltages_v and snapshot.meter_error
-            return Situation.BAD_READINGS, f"the meter: {lacks_meter}" if lacks_meter else flaw
-        own = self._own_terminal(snapshot)
-        if own and (flaw := flaw_of(own, self._device, self.config.device.nominal_voltage_v or 0)):
+        if flaw := self._sensing.flaw(snapshot, measured, self._device):
             return Situation.BAD_READINGS, flaw
         if self._tracker.is_frozen(snapshot.measurement):
             return (
@@ -235,7 +223,7 @@ class NodeCore:
             return standing.mode, standing.reason or "", "hold"
         # After a freeze of the daemon the last voltage is old, so the first cycle moves nothing.
         self._release_blindly(self.config.period_s if self._controlled_s == -inf else 0.0)
-        self._controlled_s = -inf
+        self._controlled_s = self._law_stepped_s = -inf
         self._tracker.reset()
         mode = modes.next_mode(standing.mode, situation)
         if mode == "asleep":
@@ -247,43 +235,83 @@ class NodeCore:
     def _control(
         self, snapshot: Snapshot, measured: Measurement, alarms: dict[str, str]
     ) -> tuple[Mode, str, Action, bytes | None]:
-        config, now_s, envelope = self.config, snapshot.now_s, self._gate.envelope
+        config, now_s = self.config, snapshot.now_s
         elapsed_s, self._controlled_s = now_s - self._controlled_s, now_s
         # Never more than one period's worth, however long the cycle was held up.
         dt_s = min(elapsed_s, config.period_s) or config.period_s
-        view = self._view(snapshot, measured, dt_s)
-        situation, proposal, peer = self._supervisor.propose(view, alarms)
-        ordered = self._commands.setpoint(now_s)
-        if self._commands.is_paused(now_s):
-            situation = Situation.PAUSE_ORDERED
-        elif ordered is not None:
-            situation = Situation.SETPOINT_ORDERED
-        mode = modes.next_mode(self.standing.mode, situation)
-
-        if mode == "active":
-            request, reason = proposal.setpoint or RELEASED, "the law is in control"
-        elif mode == "fallback":
-            request = self._supervisor.fall_back(view)
-            reason = proposal.reason or "the law is recovering"
-        else:
-            request, reason = ordered or RELEASED, "by an operator's command"
-        if config.power_scale != 1 and mode in ("active", "fallback"):
-            request = scale_setpoint(request, 1 / config.power_scale)
-
-        reassert = self._expects_following and self._tracker.needs_reassert(
-            now_s, self._setpoint, snapshot.measurement or measured, envelope
-        )
-        if config.meter:
-            measured = self._with_own_terminal(snapshot, measured)
+        reassert = self._expects_following and self._follow(now_s, snapshot.measurement or measured)
+        mode, reason, request, peer = self._request(snapshot, measured, dt_s, alarms)
+        if len(volts := measured.phase_voltages_v) > 1:
+            is_raised = "phase-voltage" in self.standing.alarms
+            if text := phase_alarm(volts, self._nominal_v, config.limits, is_raised):
+                alarms["phase-voltage"] = text
+        measured = self._sensing.for_the_gate(snapshot, measured)
         if request == RELEASED:
             verdict = self._gate.release(self._setpoint, measured, dt_s)
         else:
             verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
         self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
         self._limited = verdict.limited
+        if self._oscillation.alarm and mode in ("active", "fallback"):
+            alarms["oscillating"] = self._oscillation.alarm
+            self._limited += ("calming",)
+        if "voltage" in verdict.limited and mode in ("manual", "paused"):
+            alarms["command-blocked"] = "the voltage is past a hard limit, so the command waits"
         if verdict.limited or self._tracker.ignored:
             self._control_alarms(alarms)
         return mode, reason, "reassert" if reassert else "write", peer
+
+    def _follow(self, now_s: float, reading: Measurement) -> bool:
+        """Compare the reading with the setpoint in force. True if that must be asserted again."""
+        cadence, held, envelope = self._cadence, self._setpoint, self._gate.envelope
+        has_moved = held != self._setpoint_before
+        cadence.observe(now_s, reading, has_moved and has_visible_gap(held, reading, envelope))
+        may_yet_refresh = cadence.may_yet_refresh(now_s)
+        if not self._tracker.needs_reassert(now_s, held, reading, envelope, may_yet_refresh):
+            return False
+        if cadence.refresh_s is not None and self._tracker.ignored is None:
+            return False  # a slow device always shows the setpoint late
+        cadence.note_reassert(now_s)
+        return True
+
+    def _request(
+        self, snapshot: Snapshot, measured: Measurement, dt_s: float, alarms: dict[str, str]
+    ) -> tuple[Mode, str, Setpoint, bytes | None]:
+        """The mode, its reason, what is asked of the gate, and the law's message."""
+        now_s, supervisor = snapshot.now_s, self._supervisor
+        waits = self._cadence.is_stale(now_s, self._law_stepped_s)
+        if not waits:
+            if self._cadence.refresh_s is not None and self._law_stepped_s > -inf:
+                dt_s = now_s - self._law_stepped_s
+            self._law_stepped_s, self._law_request = now_s, None
+        view = self._view(snapshot, measured, dt_s)
+        situation, proposal, peer = (
+            supervisor.repeat(alarms) if waits else supervisor.propose(view, alarms)
+        )
+        ordered = self._commands.setpoint(now_s)
+        if self._commands.is_paused(now_s):
+            situation = Situation.PAUSE_ORDERED
+        elif ordered is not None:
+            situation = Situation.SETPOINT_ORDERED
+        mode = modes.next_mode(self.standing.mode, situation)
+        if mode not in ("active", "fallback"):
+            self._law_request = None
+            return mode, "by an operator's command", ordered or RELEASED, peer
+        if self._law_request is None:
+            request = proposal.setpoint if mode == "active" else supervisor.fall_back(view)
+            self._law_request = self._calmed(request or RELEASED, measured, view.voltage_pu)
+        if mode == "active":
+            return mode, "the law is in control", self._law_request, peer
+        return mode, proposal.reason or "the law is recovering", self._law_request, peer
+
+    def _calmed(self, request: Setpoint, measured: Measurement, voltage_pu: float) -> Setpoint:
+        """The law's request in the device's own watts, slowed if the law oscillates."""
+        guard, held, rating_va = self._oscillation, self._setpoint, self._gate.envelope.rating_va
+        if self.config.power_scale != 1:
+            request = scale_setpoint(request, 1 / self.config.power_scale)
+        if self._expects_following:
+            guard.observe(held, measured, voltage_pu, rating_va)
+        return guard.calm(request, held, measured, rating_va) if guard.alarm else request
 
     def _control_alarms(self, alarms: dict[str, str]) -> None:
         if axis := self._tracker.ignored:
@@ -298,11 +326,7 @@ class NodeCore:
     def _view(self, snapshot: Snapshot, measured: Measurement, dt_s: float) -> View:
         config, nominal_v = self.config, self._nominal_v
         phases_pu = tuple([phase_v / nominal_v for phase_v in measured.phase_voltages_v])
-        demand_w = demand_var = None
-        if snapshot.meter is not None and config.meter is not None:
-            adds = config.meter.includes_inverter
-            demand_w = _demand(snapshot.meter.p_w, measured.p_w if adds else 0.0)
-            demand_var = _demand(snapshot.meter.q_var, measured.q_var if adds else 0.0)
+        demand_w, demand_var = self._sensing.demand(snapshot, measured)
         view = View(
             snapshot.now_s,
             dt_s,
@@ -327,14 +351,7 @@ class NodeCore:
         measured = measured or Measurement()
         volts, limit_w = measured.phase_voltages_v, setpoint.p_limit_w
         voltage_v = sum(volts) / len(volts) if volts else None
-        envelope = self._gate.envelope
-        curtailing = (
-            limit_w is not None
-            and measured.p_w is not None
-            and limit_w - _CURTAILING_WITHIN * envelope.rating_va <= measured.p_w
-            and limit_w < envelope.p_max_w
-            and not self.config.read_only
-        )
+        curtailing = self._curtailment.update(limit_w, measured.p_w, self._gate.envelope)
         return Telemetry(
             self._seq,
             time_s,
@@ -348,17 +365,11 @@ class NodeCore:
             setpoint.q_var,
             setpoint.voltage_v,
             measured.soc_pct,
-            curtailing,
+            curtailing and not self.config.read_only,
             self._limited,
             tuple(standing.alarms),
             standing.reason if standing.mode in ("fallback", "no-device") else None,
         )
-
-
-def _demand(metered: float | None, own_output: float | None) -> float | None:
-    if metered is None or own_output is None or not isfinite(metered):
-        return None
-    return metered + own_output
 
 
 def _command_refusal(config: NodeConfig) -> str | None:

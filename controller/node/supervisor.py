@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from msgspec import structs
+from msgspec import Raw, json, structs
 
 from controller.laws import Law, NodeContext, Proposal, View
 from controller.laws.registry import LawChoice
@@ -18,6 +18,16 @@ _ANY_FAILURE = (Exception, SystemExit)  # a law may call sys.exit
 _LONGEST_TEXT = 300
 
 
+def _plain_value(value: Any) -> Any:
+    """numpy's numbers and arrays, without importing numpy."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"a message cannot hold a {type(value).__name__}")
+    return value.tolist()
+
+
+_encode = json.Encoder(enc_hook=_plain_value).encode
+
+
 @saved_as(
     "supervisor",
     outbox="_outbox",
@@ -27,6 +37,10 @@ _LONGEST_TEXT = 300
     has_controlled="_has_controlled",
     trusted_from_s="_trusted_from_s",
     failure="_failure",
+    situation="_situation",
+    asked="_asked",
+    body="_body",
+    alarms="_alarms",
 )
 class LawSupervisor:
     """Nothing that a law does, from raising to returning NaN, gets out of here as an error."""
@@ -50,6 +64,11 @@ class LawSupervisor:
         self._has_controlled = False
         self._trusted_from_s: float | None = None
         self._failure: str | None = None
+        # The last step's outcome, for `repeat`.
+        self._situation = Situation.LAW_UNABLE.value
+        self._asked = Proposal(None)
+        self._body: bytes | None = None
+        self._alarms: dict[str, str] = {}
 
     def propose(
         self, view: View, alarms: dict[str, str]
@@ -57,17 +76,24 @@ class LawSupervisor:
         """The law's situation, its proposal, and its sealed message."""
         try:
             proposal = _checked(self.running_law().step, view)
-            peer = None if proposal.message is None else self._outbox.seal(proposal.message)
-            if proposal.alarms:
-                alarms.update({_text(name): _text(why) for name, why in proposal.alarms.items()})
+            self._body = None if proposal.message is None else _encode(proposal.message)
+            raised = proposal.alarms.items() if proposal.alarms else ()
+            self._alarms = {_text(name): _text(why) for name, why in raised}
         except _ANY_FAILURE as error:
             self._law = None  # its state may be what is wrong
             self._failure = f"the law failed: {_described(error)}"
-            proposal, peer = Proposal(None, reason=self._failure), None
-        situation = self._judge(proposal, view.now_s)
+            proposal, self._body, self._alarms = Proposal(None, reason=self._failure), None, {}
+        self._situation = self._judge(proposal, view.now_s).value
+        self._asked = Proposal(proposal.setpoint, None, proposal.reason)
         if self._failure:
-            alarms["law-failed"] = self._failure
-        return situation, proposal, peer
+            self._alarms["law-failed"] = self._failure
+        return self.repeat(alarms)
+
+    def repeat(self, alarms: dict[str, str]) -> tuple[Situation, Proposal, bytes | None]:
+        """The last outcome again, so that a law that waits for a new reading is still heard."""
+        alarms.update(self._alarms)
+        peer = None if self._body is None else self._outbox.seal(Raw(self._body))
+        return Situation(self._situation), self._asked, peer
 
     def fall_back(self, view: View) -> Setpoint:
         try:

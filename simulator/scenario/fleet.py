@@ -4,6 +4,7 @@ The bench, the demo and `provision` all take them from here, so all three run th
 """
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Any
 
 import msgspec
@@ -61,6 +62,7 @@ def plan_fleet(
             **wiring,
             **_plain(file.node),
             **_plain(node.node),
+            **_limits(scenario, node),
             "law": law,
         }
     if derived.coordinator is None:
@@ -104,6 +106,41 @@ def _plain(section: Any) -> Keys:
     """Through JSON, so that tuples become lists and a YAML writer needs no tags."""
     keys: Keys = msgspec.json.decode(msgspec.json.encode(section or {}))
     return keys
+
+
+def _limits(scenario: Scenario, node: Inverter | Meter) -> Keys:
+    """The site's limits, with the node's own laid over them key by key.
+
+    What the scenario says that an inverter cannot do is a limit too: the real one may be able to.
+    """
+    limits = _plain(scenario.file.node).get("limits", {})
+    if node.node and node.node.limits:
+        written = _written_limits(scenario, node.name)  # also those that equal the default
+        limits |= {
+            k: v for k, v in structs.asdict(node.node.limits).items() if written.get(k) is not None
+        }
+    if isinstance(node, Inverter):
+        inject_kvar, absorb_kvar = node.q_max_kvar, node.q_absorb_max_kvar
+        absorbs_more = (absorb_kvar or 0) > (inject_kvar or 0)
+        for key, kilo in (
+            ("q_inject_max_kvar" if absorbs_more else "q_max_kvar", inject_kvar),
+            ("q_absorb_max_kvar", absorb_kvar),
+            ("charge_max_kw", node.battery and node.battery.power_kw),
+        ):
+            if kilo is not None and not scenario.is_dc:
+                given = limits.get(key)
+                limits[key] = min(kilo / node.power_scale, inf if given is None else given)
+    return {"limits": limits} if limits else {}
+
+
+def _written_limits(scenario: Scenario, name: str) -> Keys:
+    for key in ("inverters", "converters", "meters"):
+        for parsed, written in zip(
+            getattr(scenario.file, key), scenario.document.data.get(key) or (), strict=True
+        ):
+            if parsed.name == name:
+                return dict(written["node"]["limits"])
+    return {}
 
 
 def _timed(device: Keys, period_s: float) -> Keys:

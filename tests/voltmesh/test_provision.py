@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 from controller.config import load_coordinator, load_node
+from controller.limits import Limits
 from firmware_configs import FOLDER
 from testkit.scenarios import saved, street
 from testkit.support import ROOT, need_program, wait_for
@@ -237,3 +238,26 @@ def test_the_scenario_is_never_overwritten(provision, tmp_path):
     refusal = provision(renamed("street"), out=tmp_path)
     assert (refusal.status, "give another --out" in refusal.stderr) == (2, True)
     assert list(contents(tmp_path)) == ["street.yaml"]
+
+
+def test_a_node_keeps_its_inverter_s_q_limit_and_the_site_s_other_limits(provision, out):
+    keys = street(3, node={"limits": {"voltage_max_pu": 1.08, "ramp_pct_per_s": 10}})
+    keys["inverters"][0] |= {"q_max_kvar": 2, "node": {"limits": {"p_max_kw": 6}}}
+    keys["inverters"][1] |= {"q_max_kvar": 2, "q_absorb_max_kvar": 4}
+    keys["inverters"][2] |= {"node": {"limits": {"ramp_pct_per_s": 25}}}
+    assert provision(keys).status == 0
+    site = {"voltage_max_pu": 1.08, "ramp_pct_per_s": 10}
+    assert [load_node(out / f"pv{n}.yaml").limits for n in "123"] == [
+        Limits(**site, q_max_kvar=2, p_max_kw=6),
+        Limits(**site, q_inject_max_kvar=2, q_absorb_max_kvar=4),
+        Limits(voltage_max_pu=1.08),
+    ]
+
+
+def test_a_ca_key_that_does_not_match_its_certificate_signs_nothing(provision, out):
+    provision(street(2), "--tls")
+    (out / "authority/ca.key").write_bytes((out / "secrets/pv1.key").read_bytes())
+    before = contents(out)
+    ended = provision(street(3), "--tls")
+    assert (ended.status, contents(out)) == (2, before)
+    assert "ca.key: is not the key of" in ended.stderr

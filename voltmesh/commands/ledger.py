@@ -36,8 +36,17 @@ def command(
     spreadsheet: Annotated[
         bool, typer.Option("--spreadsheet", help="Mark the encoding, and mark names as text.")
     ] = False,
+    repair: Annotated[
+        bool,
+        typer.Option(
+            "--repair", help="Move slots dated in the future back. Stop the coordinator first."
+        ),
+    ] = False,
 ) -> None:
     """Export the bargaining law's settlements as CSV. The coordinator may be running."""
+    if repair:
+        _repair(file)
+        return
     from_s = -math.inf if since is None else _unix_s(since, "--from")
     to_s = math.inf if until is None else _unix_s(until, "--to")
     if to_s <= from_s:
@@ -52,6 +61,18 @@ def command(
         with nullcontext(sys.stdout) if out is None else _written_whole(out) as stream:
             stream.write("\N{BYTE ORDER MARK}" if spreadsheet else "")
             csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
+def _repair(file: Path) -> None:
+    now = datetime.now(UTC)
+    backup = file.with_name(f"{file.stem}-before-{now:%Y%m%dT%H%M%S}{file.suffix}")
+    with closing(Ledger.open(file)) as ledger:
+        count = ledger.repair(now.timestamp(), backup)
+    if count:
+        print(f"Slots dated in the future: {count}. They now follow the last good slot.")
+        print(f"The ledger as it was is in {backup}. Start the coordinator again.")
+    else:
+        print(f"No slot is dated after {now:%FT%TZ}, so nothing was changed.")
 
 
 def _unix_s(text: str, option: str) -> float:

@@ -38,6 +38,12 @@ class Authority:
             draft = self._draft(self._name, self._key, _CA_LIFE)
             draft = draft.add_extension(x509.BasicConstraints(True, 0), critical=True)
             existing = self._sign(draft.add_extension(_SIGNS_CERTIFICATES, critical=True), CA_FILE)
+        elif existing.public_key() != self._key.public_key():
+            raise InputError(
+                f"{folder.root / _CA_KEY}: is not the key of {CA_FILE}; put the right one back, or "
+                f"delete {CA_FILE} to start a new authority, whose certificates must then go to "
+                "every machine"
+            )
         self.certificate = existing
         self._name = existing.subject
 

@@ -119,6 +119,9 @@ def _note_surprises(
     places = [Path(config.record.dir) for config in nodes.values() if config.record]
     if not all(place.is_relative_to(_STATE_AT) for place in places):
         folder.notes.append(f"under systemd record.dir must be inside {_STATE_AT}")
+    places = [Path(config.state_dir) for config in nodes.values() if config.state_dir]
+    if not all(place.is_relative_to(_STATE_AT) for place in places):
+        folder.notes.append(f"under systemd state_dir must be inside {_STATE_AT}")
 
 
 def _password(folder: Folder, account: str) -> str:

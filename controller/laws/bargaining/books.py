@@ -66,6 +66,7 @@ class Books(Struct, frozen=True):
     slot: Slot
     accounts: dict[str, Account]
     slots_settled: int = 0
+    settled_until_s: _Time = 0  # the end of the last slot in the ledger
 
 
 class Entry(Struct, frozen=True):

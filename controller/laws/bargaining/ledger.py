@@ -50,7 +50,7 @@ _SCHEMA = (
 
 
 class Ledger:
-    """The bargaining law's `Store`. Slots enter in order, and are never changed afterwards."""
+    """The bargaining law's `Store`. Slots enter in order, and only `repair` changes them."""
 
     def __init__(self, path: Path, *, create: bool) -> None:
         self.path = path
@@ -91,13 +91,42 @@ class Ledger:
     def recall(self) -> Books | None:
         with self._explained():
             row = self._db.execute("SELECT json FROM books").fetchone()
-            return msgspec.json.decode(row[0], type=Books) if row else None
+            if row is None:
+                return None
+            books = msgspec.json.decode(row[0], type=Books)
+            # Release 0.1.0 did not note this in the books.
+            return structs.replace(books, settled_until_s=self._settled_until_s())
+
+    def repair(self, time_s: float, backup: Path) -> int:
+        """Give new dates to the slots that lie in the future, and return their number.
+
+        Their true dates are lost. They follow the last good slot, in order, with all amounts kept.
+        """
+        query = "SELECT start_s, end_s FROM slots WHERE start_s > ? ORDER BY start_s"
+        with self._explained():
+            if not self._db.execute(query, (time_s,)).fetchone():
+                return 0
+            self._db.execute("VACUUM INTO ?", (str(backup),))
+        with self._explained(), self._transaction():
+            wrong = self._db.execute(query, (time_s,)).fetchall()
+            good = self._db.execute("SELECT max(end_s) FROM slots WHERE start_s <= ?", (time_s,))
+            length_s = wrong[0][1] - wrong[0][0]
+            at_s = good.fetchone()[0] or max(int(time_s // length_s - len(wrong)), 0) * length_s
+            for start_s, end_s in wrong:
+                self._db.execute(
+                    "UPDATE slots SET start_s = ?, end_s = ? WHERE start_s = ?",
+                    (at_s, at_s + end_s - start_s, start_s),
+                )
+                self._db.execute(
+                    "UPDATE settlements SET start_s = ? WHERE start_s = ?", (at_s, start_s)
+                )
+                at_s += end_s - start_s
+        return len(wrong)
 
     def keep(self, records: Sequence[Entry]) -> None:
         """An entry that begins in time already settled is a repeat, and changes nothing."""
         with self._explained(), self._transaction():
-            last = self._db.execute("SELECT end_s FROM slots ORDER BY start_s DESC LIMIT 1")
-            settled_until_s, books = (last.fetchone() or (0,))[0], None
+            settled_until_s, books = self._settled_until_s(), None
             for entry in records:
                 if (entry.settled or entry.books).slot.start_s < settled_until_s:
                     continue
@@ -114,6 +143,10 @@ class Ledger:
         while (settled := self._first_slot(from_s)) and settled.slot.start_s < to_s:
             yield settled
             from_s = settled.slot.start_s + 1
+
+    def _settled_until_s(self) -> int:
+        last = self._db.execute("SELECT end_s FROM slots ORDER BY start_s DESC LIMIT 1")
+        return int((last.fetchone() or (0,))[0])
 
     def _first_slot(self, from_s: float) -> SettledSlot | None:
         with self._explained():

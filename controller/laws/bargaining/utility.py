@@ -32,6 +32,9 @@ class Utility(CoordinatorLaw[UtilitySettings]):
         self._slot = books.slot if books else None
         self._accounts = dict(books.accounts) if books else {}
         self._slots_settled = books.slots_settled if books else 0
+        self._settled_until_s = books.settled_until_s if books else 0
+        self._clock_offset_s: float | None = None  # the calendar less the monotonic clock
+        self._jumped_s = inf  # when the calendar left that offset, on the monotonic clock
         self._opened_s = inf  # on the monotonic clock
         self._saved_s = -inf
 
@@ -47,21 +50,40 @@ class Utility(CoordinatorLaw[UtilitySettings]):
         has_new_series = self._take_readings(view.inbox)
         settled = None
         age_s = view.now_s - self._opened_s
-        # Where the calendar has been set back, slots last twice as long until it has caught up.
-        if view.time_s >= slot.end_s or age_s >= 2 * self.settings.slot_s:
-            settled = self._settle(slot, age_s)
-            slot, self._opened_s = self._next_slot(view.time_s, slot.end_s), view.now_s
+        jump_s = self._doubtful_jump_s(view)
+        if not jump_s:
+            # Where the calendar has been set back, slots last twice as long until it has caught up.
+            if view.time_s >= slot.end_s or age_s >= 2 * self.settings.slot_s:
+                settled = self._settle(slot, age_s)
+                slot, self._opened_s = self._next_slot(view.time_s, slot.end_s), view.now_s
+            elif view.time_s < slot.start_s > self._settled_until_s:  # opened by a wrong clock
+                slot = self._next_slot(view.time_s, self._settled_until_s)
         self._slot = slot
         records = []
         if settled or has_new_series or view.now_s - self._saved_s >= _SAVE_EVERY_S:
             self._saved_s = view.now_s
-            records.append(Entry(Books(slot, dict(self._accounts), self._slots_settled), settled))
+            books = Books(slot, dict(self._accounts), self._slots_settled, self._settled_until_s)
+            records.append(Entry(books, settled))
         return Orders(
             broadcast=slot.prices,
-            alarms=self._alarms(view, slot),
+            alarms=self._alarms(view, slot, jump_s),
             report=self._feeder_report(view.inbox, slot.prices) | self._money_report(),
             records=records,
         )
+
+    def _doubtful_jump_s(self, view: CoordinatorView) -> float:
+        """A jump of the calendar by more than a slot is believed once it has lasted for a slot.
+
+        A settled slot is never changed, so until then none is settled.
+        """
+        offset_s, slot_s = view.time_s - view.now_s, self.settings.slot_s
+        jump_s = 0.0 if self._clock_offset_s is None else offset_s - self._clock_offset_s
+        if abs(jump_s) > slot_s:
+            self._jumped_s = min(self._jumped_s, view.now_s)
+            if view.now_s - self._jumped_s < slot_s:
+                return jump_s
+        self._clock_offset_s, self._jumped_s = offset_s, inf
+        return 0.0
 
     def _next_slot(self, time_s: float, not_before_s: int) -> Slot:
         settings, length_s = self.settings, self.settings.slot_s
@@ -95,15 +117,21 @@ class Utility(CoordinatorLaw[UtilitySettings]):
         for paid in settlements:
             self._accounts[paid.node] = self._accounts[paid.node].after_paying(paid)
         self._slots_settled += 1
+        self._settled_until_s = slot.end_s
         return SettledSlot(slot, settlements)
 
-    def _alarms(self, view: CoordinatorView, slot: Slot) -> dict[str, str]:
+    def _alarms(self, view: CoordinatorView, slot: Slot, jump_s: float) -> dict[str, str]:
         alarms = {}
         if strangers := sorted(view.inbox.keys() - self.settings.contracts.keys()):
             names = ", ".join(strangers[:5]) + (", ..." if len(strangers) > 5 else "")
             alarms["no-contract"] = f"not paid: {names}; add each under law.contracts"
+        if jump_s > 0:
+            alarms["clock-ahead"] = f"the clock has jumped {jump_s:,.0f} s ahead; check it"
         if (behind_s := slot.start_s - view.time_s) > self.settings.slot_s:
-            alarms["clock-behind"] = f"the clock is {behind_s:,.0f} s behind the ledger; check it"
+            alarms["clock-behind"] = (
+                f"the clock is {behind_s:,.0f} s behind the ledger; check it. "
+                "If it is right, see voltmesh ledger --repair"
+            )
         return alarms
 
     def _feeder_report(self, inbox: Mapping[str, Heard], prices: Prices) -> dict[str, Any]:

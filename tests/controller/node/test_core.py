@@ -1,10 +1,14 @@
 import math
 import re
+from decimal import Decimal
 from itertools import pairwise
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import json
 from msgspec.structs import replace
 
 from controller.laws import Proposal, Setpoint
@@ -12,7 +16,7 @@ from controller.node.modes import TRANSITIONS, Situation
 from protocols.device import RELEASED, Measurement
 from protocols.mqtt.messages import Delivery
 from testkit.support import ROOT
-from tests.controller.node.rig import CONSENSUS, Rig, Scripted
+from tests.controller.node.rig import CONSENSUS, Rig, Scripted, command
 
 SCRIPTED = "tests.controller.node.rig:Scripted"
 
@@ -85,6 +89,7 @@ def test_a_reading_that_cannot_be_believed_stops_control_with_its_cause(change, 
 
 def test_readings_that_do_not_move_with_the_setpoint_are_frozen_until_they_move():
     rig = Rig()
+    rig.step(cycles=3)  # it shows that its readings can change every cycle
     decision = rig.step(cycles=20, measurement=rig.reading())
     assert (decision.action, rig.mode) == ("abandon", "no-device")
     assert "frozen" in rig.core.standing.alarms["bad-readings"]
@@ -238,3 +243,55 @@ def test_a_wrong_nominal_voltage_stops_control_even_where_a_meter_gives_the_volt
     rig, meter = on_a_bench_supply()
     rig.voltage_pu = 120 / 230
     assert "120 V does not fit nominal_voltage_v: 230" in rig.step(meter=meter).telemetry.reason
+
+
+class UnprintableError(Exception):
+    def __str__(self):
+        raise ValueError
+
+
+def raising(error):
+    def script(_):
+        raise error
+
+    return script
+
+
+@pytest.mark.parametrize(
+    ("script", "mode"),
+    [
+        (lambda _: Proposal(Setpoint(q_var=np.float64(100))), "active"),
+        (lambda _: Proposal(Setpoint(np.int64(6000), None, np.float32(100))), "active"),
+        (lambda _: Proposal(Setpoint(q_var=Decimal(100)), {"v": np.ones(2)}), "active"),
+        (lambda _: Proposal(Setpoint(q_var=100), alarms={1: "\ud800"}), "active"),
+        (lambda _: Proposal(None, reason=object()), "fallback"),
+        (lambda _: Proposal(None, reason=np.str_("\ud800")), "fallback"),
+        (lambda _: Proposal(Setpoint(q_var=np.ones(2))), "fallback"),
+        (lambda _: Proposal(Setpoint(q_var="")), "fallback"),
+        (lambda _: Proposal(Setpoint(q_var=[])), "fallback"),
+        (lambda _: Proposal(SimpleNamespace(q_var=1.0)), "fallback"),
+        (lambda _: Proposal(Setpoint(q_var=1.0), alarms=["x"]), "fallback"),
+        (raising(SystemExit(3)), "fallback"),
+        (raising(UnprintableError()), "fallback"),
+    ],
+)
+def test_whatever_a_law_returns_the_decision_can_be_sent(script, mode, monkeypatch):
+    monkeypatch.setattr(Scripted, "script", staticmethod(script))
+    rig = Rig(SCRIPTED)
+    assert json.encode(rig.step())
+    assert rig.mode == mode
+
+
+def test_volt_watt_answers_the_highest_phase_and_an_alarm_names_it():
+    rig = Rig({"kind": "volt-var", "volt_watt": True})
+    for _ in range(60):
+        rig.step(measurement=replace(rig.reading(), phase_voltages_v=(227.0, 227.0, 255.0)))
+    assert rig.p_w < 10
+    assert "phase L3 is at 255.0 V" in rig.core.standing.alarms["phase-voltage"]
+
+
+def test_generation_can_be_stopped_with_one_phase_too_low_and_one_too_high():
+    rig = Rig(commands=True)
+    for orders in ([], [command(id="a", action="set", p_w=0)], []):
+        rig.step(*orders, measurement=replace(rig.reading(), phase_voltages_v=(200.1, 230, 257.6)))
+    assert (rig.results[0].ok, rig.p_w) == (True, 0)

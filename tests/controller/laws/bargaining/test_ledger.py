@@ -329,3 +329,38 @@ def test_a_node_without_a_contract_is_named_and_not_paid():
     for second in range(11):
         desk.hear(second, 0.001 * second)
     assert desk.paid_kvarh() == 0 and "guest" in desk.orders.alarms["no-contract"]
+
+
+YEAR_S = 365 * 86_400
+
+
+@pytest.mark.parametrize("wrong", [range(25, 26), range(1), range(8), range(18, 27)])
+@pytest.mark.parametrize("jump_s", [YEAR_S, -YEAR_S])
+def test_a_short_jump_of_the_clock_misdates_no_later_slot(wrong, jump_s):
+    desk = Desk()
+    for second in range(61):
+        desk.hear(MARCH_1_S + second + jump_s * (second in wrong), 0.001 * second)
+    starts_s = [slot.slot.start_s - MARCH_1_S for slot in desk.settled]
+    assert starts_s[-4:] == [20, 30, 40, 50]
+    assert jump_s < 0 or min(starts_s) >= 0
+    assert desk.paid_kvarh() == pytest.approx(0.060)
+    assert not desk.orders.alarms
+
+
+def test_a_clock_that_stays_ahead_is_believed_and_its_slots_can_be_repaired(tmp_path, command):
+    desk, path = Desk(), tmp_path / "ledger.sqlite"
+    with closing(Ledger.open_or_create(path)) as ledger:
+        for second in range(61):
+            desk.hear(MARCH_1_S + second + 100 * YEAR_S * (second >= 15), 0.001 * second)
+            ledger.keep(desk.orders.records)
+    before = read(path)
+    assert "in the future: 4" in command("ledger", path, "--repair").stdout
+    assert [slot.settlements for slot in read(path)] == [slot.settlements for slot in before]
+    assert read(next(tmp_path.glob("ledger-before-*"))) == before
+    with closing(Ledger.open_or_create(path)) as ledger:
+        desk = Desk(ledger.recall())
+        for second in range(100, 111):
+            desk.hear(MARCH_1_S + second, 0.001 * second)
+            ledger.keep(desk.orders.records)
+    assert [slot.slot.start_s - MARCH_1_S for slot in read(path)] == [0, 10, 20, 30, 40, 50, 100]
+    assert "nothing was changed" in command("ledger", path, "--repair").stdout

@@ -1,0 +1,143 @@
+"""One node on the bench, judged by what its inverter really delivers."""
+
+from itertools import pairwise
+
+import pytest
+
+from simulator.plant import events
+from simulator.plant.behaviour import Behaviour
+from testkit.scenarios import bench_of, street
+
+STEP_W = 2500 + 1
+VOLT_WATT = {"kind": "volt-var", "volt_watt": True}
+
+
+class House:
+    """A 10 kVA inverter in 9 kW of sun, with no lag, on a stiff grid."""
+
+    def __init__(self, voltage_pu=1.0, law=VOLT_WATT, limits=None, **inverter):
+        keys = street(1, available_kw=9, span_km=0.001, law=law, lag_s=0)
+        keys |= {"source_voltage_pu": voltage_pu, "node": {"commands": True, "limits": limits}}
+        keys["inverters"][0] |= inverter
+        self.bench = bench_of(keys)
+        self.node, self.device = self.bench.nodes["pv1"], self.bench.plant.device("pv1")
+
+    def run(self, cycles):
+        """The output before, and after each cycle."""
+        return [self.device.p_w, *(self.bench.run(1) and self.device.p_w for _ in range(cycles))]
+
+    def send(self, action, **values):
+        self.bench.apply(events.OperatorCommand(at_s=0, node="pv1", action=action, **values))
+        for _ in range(2):
+            if results := self.bench.run(1).nodes["pv1"].decision.results:
+                return results[0]
+        raise AssertionError("no answer")
+
+    def set_voltage(self, voltage_pu):
+        self.bench.apply(events.SourceStep(at_s=0, voltage_pu=voltage_pu))
+        self.run(1)
+
+    def through(self, event, cycles, after=20):
+        self.bench.apply(event)
+        trace = self.run(cycles)
+        self.bench.apply(event, begins=False)
+        return trace + self.run(after)
+
+
+def largest_step(trace):
+    return max(abs(after - before) for before, after in pairwise(trace))
+
+
+def test_refused_q_writes_do_not_hold_up_p():
+    house = House(1.04, behaviour={"refuses": ["q"]})
+    house.run(5)
+    assert house.send("set", p_w=0, q_var=-1000).ok
+    assert house.run(5)[-1] == 0
+    assert "write-failed" in house.node.core.standing.alarms
+
+
+@pytest.mark.parametrize(("voltage_pu", "ends_at_w"), [(1.0, 9000), (1.105, 0)])
+def test_the_end_of_a_p_target_is_a_ramp_and_waits_for_the_voltage(voltage_pu, ends_at_w):
+    house = House(voltage_pu, battery={"capacity_kwh": 10, "soc_pct": 100})
+    house.run(60)
+    assert house.send("set", p_w=0, hold_s=10).ok
+    trace = house.run(60)
+    assert largest_step(trace) <= STEP_W
+    assert trace[-1] == pytest.approx(ends_at_w, abs=1)
+    assert max(trace) <= max(trace[0], ends_at_w + 1)
+
+
+@pytest.mark.parametrize("timer", ["own", "none", "restarts"])
+@pytest.mark.parametrize(
+    "outage",
+    [
+        events.DeviceDown(at_s=0, node="pv1"),
+        events.NodeDown(at_s=0, node="pv1"),
+        events.NodeDown(at_s=0, node="pv1", stopped=True),
+        events.NodeDown(at_s=0, node="pv1", frozen=True),
+    ],
+)
+def test_an_outage_above_the_hard_limit_lifts_no_limit(outage, timer):
+    house = House(1.105, behaviour={"timer": timer})
+    house.run(60)
+    assert max(house.through(outage, 15)) < 5
+
+
+@pytest.mark.parametrize("timer", ["own", "none", "restarts"])
+def test_a_leftover_is_released_along_the_ramp_after_a_restart(timer):
+    house = House(1.105, law={**VOLT_WATT, "volt_watt_response_s": 0}, behaviour={"timer": timer})
+    house.run(60)
+    house.bench.apply(outage := events.NodeDown(at_s=0, node="pv1"))
+    house.set_voltage(1.0)
+    house.bench.apply(outage, begins=False)
+    trace = house.run(40)
+    assert (largest_step(trace) <= STEP_W, trace[-1]) == (True, 9000)
+    assert house.device.held("p_limit") is None
+
+
+@pytest.mark.parametrize("timer", ["own", "none", "restarts"])
+@pytest.mark.parametrize(("voltage_pu", "is_released"), [(1.09, True), (1.105, False)])
+def test_bad_readings_end_in_a_release_unless_the_last_voltage_was_too_high(
+    timer, voltage_pu, is_released
+):
+    house = House(voltage_pu, behaviour={"timer": timer})
+    house.run(60)
+    house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(stuck_voltage_pu=2.0)))
+    assert largest_step(house.run(15)) <= STEP_W
+    held = [house.device.held(control) for control in ("p_limit", "q")]
+    assert [value is None for value in held] == [is_released] * 2
+
+
+def test_a_standing_limit_holds_through_an_overvoltage_a_crash_and_a_stop():
+    house = House(1.07, behaviour={"standing_limit_pct": 40})
+    trace = house.run(20)
+    house.set_voltage(1.095)
+    trace += house.run(40)
+    assert trace[-1] == pytest.approx(1250, abs=50)
+    trace += house.through(events.NodeDown(at_s=0, node="pv1"), 60)
+    house.bench.apply(events.NodeDown(at_s=0, node="pv1", stopped=True))
+    trace += house.run(60)
+    assert max(trace) == trace[-1] == 4000
+
+
+@pytest.mark.parametrize(("action", "values"), [("pause", {}), ("set", {"p_w": 0})])
+def test_a_stop_that_would_raise_a_voltage_past_its_limit_is_refused(action, values):
+    house = House(battery={"capacity_kwh": 50}, available_kw=0)
+    house.run(2)
+    assert house.send("set", p_w=-5000, hold_s=100).ok
+    house.run(5)
+    house.set_voltage(1.11)
+    answer = house.send(action, **values)
+    assert not answer.ok
+    assert "1.110 p.u. is above the hard limit of 1.1" in answer.reason
+    house.set_voltage(1.05)
+    assert house.send(action, **values).ok
+    assert house.run(5)[-1] == 0
+
+
+def test_a_pause_ramps_on_past_the_node_file_s_own_limit():
+    house = House(1.03, limits={"p_max_kw": 3})
+    assert house.run(10)[-1] == 3000
+    house.bench.apply(events.OperatorCommand(at_s=0, node="pv1", action="pause"))
+    trace = house.run(10)
+    assert (largest_step(trace) <= STEP_W, trace[-1]) == (True, 9000)
