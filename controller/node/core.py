@@ -264,6 +264,8 @@ class NodeCore:
     def _follow(self, now_s: float, reading: Measurement) -> bool:
         """Compare the reading with the setpoint in force. True if that must be asserted again."""
         cadence, held, envelope = self._cadence, self._setpoint, self._gate.envelope
+        if not envelope.controls:
+            return False
         has_moved = held != self._setpoint_before
         cadence.observe(now_s, reading, has_moved and has_visible_gap(held, reading, envelope))
         may_yet_refresh = cadence.may_yet_refresh(now_s)

@@ -47,6 +47,7 @@ class _Swing(Struct, frozen=True, gc=False):
     extreme="_extreme",
     asked_low="_asked_low",
     asked_high="_asked_high",
+    asked_size="_asked_size",
     sums="_sums",
 )
 class _Axis:
@@ -55,6 +56,7 @@ class _Axis:
         self._turn: _Point | None = None  # where the present swing began
         self._extreme: _Point | None = None  # how far it has come
         self._asked_low, self._asked_high = inf, -inf
+        self._asked_size = 0.0
         self._sums = [0.0] * 6
 
     def observe(self, step: int, output: float, asked: float, voltage_pu: float) -> bool:
@@ -75,7 +77,9 @@ class _Axis:
             self._extreme = _Point(step, output)
         if further > -_LARGE:
             return False
-        was_asked = self._asked_high - self._asked_low >= abs(size) / 2
+        # After a dead time, the setpoint's swing may lie in the output's previous one.
+        asked_before, self._asked_size = self._asked_size, self._asked_high - self._asked_low
+        was_asked = max(asked_before, self._asked_size) >= abs(size) / 2
         swing = _Swing(extreme.step - turn.step, abs(size), tuple(self._sums))
         self.swings = [*self.swings[-15:], swing] if was_asked else []
         self._begin(extreme, _Point(step, output), asked)
@@ -174,12 +178,15 @@ class OscillationGuard:
             return to if to is None or start is None else start + share * (to - start)
 
         p_w, limit_w = measured.p_w or 0.0, request.p_limit_w
-        if limit_w is None and request.p_set_w is None and held.p_limit_w is not None:
-            # Lifting a limit that binds is a move like any other.
-            binds = held.p_limit_w < min(p_w + _LARGE * rating_va, rating_va - near)
-            limit_w = rating_va if binds else None
+        limit_from_w = held.p_limit_w
+        if limit_w is None and request.p_set_w is None and limit_from_w is not None:
+            # Lifting a limit is a move like any other.
+            limit_w = rating_va if limit_from_w < rating_va - near else None
+        elif limit_w is not None and limit_from_w is not None and limit_w < limit_from_w:
+            # The part of a limit that stands well above the output holds nothing back.
+            limit_from_w = min(limit_from_w, max(p_w + 2 * _LARGE * rating_va, limit_w))
         return Setpoint(
-            part(limit_w, held.p_limit_w, max(p_w, min(limit_w or 0.0, rating_va))),
+            part(limit_w, limit_from_w, max(p_w, min(limit_w or 0.0, rating_va))),
             part(request.p_set_w, held.p_set_w, p_w),
             part(request.q_var, held.q_var, measured.q_var),
             part(request.voltage_v, held.voltage_v, None),

@@ -23,6 +23,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from protocols.mqtt.config import MqttConfig
 from protocols.mqtt.messages import Delivery
+from protocols.mqtt.replays import ReplayFilter
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +78,7 @@ class MqttLink:
         self._never_retained = never_retained
         self._held_back: dict[int | None, bytes] = {}  # by the id of the request that ends the wait
         self._retained_payload: bytes | None = None
+        self._replays = ReplayFilter(on_message)
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False, qos: int = 0) -> bool:
         """Send now or not at all. A QoS 0 message is dropped while the socket is backed up."""
@@ -207,6 +209,7 @@ class MqttLink:
         log.info("%s: connected to %s", self._client_id, self._config.url)
         self.connected, self.problem = True, None
         self.connects += 1
+        self._replays.start()
         self._on_connect()
 
     def _subscribed(
@@ -229,14 +232,14 @@ class MqttLink:
             self._on_message(Delivery(topic, payload, bool(message.retain)))
         elif message.retain:
             self._retained_payload = payload
-        elif len(self._held_back) < _MAX_HELD_BACK:
+        elif len(self._held_back) < _MAX_HELD_BACK and self._replays.is_news(payload):
             client.subscribe(topic)
             self._held_back[client.unsubscribe(_NO_TOPIC)[1]] = payload
 
     def _caught_up(self, _client: paho.Client, _ended: Any, request_id: int, *_: Any) -> None:
         if (payload := self._held_back.pop(request_id, None)) is not None:
             retained = payload == self._retained_payload
-            self._on_message(Delivery(self._never_retained or "", payload, retained))
+            self._replays.pass_on(Delivery(self._never_retained or "", payload, retained))
         if not self._held_back:
             self._retained_payload = None
 
@@ -248,6 +251,7 @@ class MqttLink:
             ended.set_result(_LOST if self.connected else _UNANSWERED)
         self._client, self.connected = None, False
         self._held_back.clear()
+        self._replays.start()
 
     def _read(self, client: paho.Client, sock: socket.socket, ended: asyncio.Future[str]) -> None:
         if time.monotonic() > self._fresh_until_s:

@@ -7,7 +7,9 @@ import pytest
 from tests.compat.samples import LAWS, RELEASE
 
 # The laws whose decisions a later correction changed, and which correction that is.
-CORRECTED = {}
+CORRECTED = {
+    "consensus": "an output just below its limit no longer counts as curtailed",
+}
 
 
 @pytest.mark.parametrize("law", LAWS)

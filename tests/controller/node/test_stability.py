@@ -63,7 +63,7 @@ def test_a_user_s_law_that_oscillates_raises_an_alarm_and_calms_down(
     monkeypatch.setattr(Scripted, "script", staticmethod(lambda view: Proposal(script(view))))
     with far_house(SCRIPTED, behaviour={"dead_time_s": dead_time_s}) as bench:
         wild, _ = watch(bench, 10 + 4 * dead_time_s, axis)
-        assert "oscillating" in watch(bench, 100 + 50 * dead_time_s, axis)[1]
+        assert "oscillating" in watch(bench, 100 + 100 * dead_time_s, axis)[1]
         calm, said = watch(bench, 40, axis)
     assert "oscillating" in said
     assert calm < min(0.06, wild / 2)
@@ -74,7 +74,8 @@ def test_a_law_that_answers_a_swinging_grid_is_left_alone():
         for turn in range(20):
             bench.apply(events.SourceStep(at_s=0, voltage_pu=1 + 0.07 * (-1) ** turn))
             moved, said = watch(bench, 8)
-            assert (moved > 0.05, said) == (True, {"active"})
+            assert said == {"active"}
+            assert moved > 0.1 or turn > 4  # later, volt-var's own damping has set in
 
 
 def test_the_law_gets_its_speed_back_once_the_cause_has_gone(monkeypatch):

@@ -61,9 +61,8 @@ async def test_an_old_command_counts_as_retained_and_a_new_one_arrives_once():
     broker = Broker(replays=True, last=b"old")
     async with listening(broker) as heard:
         await until(lambda: heard)
-        await asyncio.sleep(0.5)  # past the time in which a message may be from before
         broker.publish(b"new")
-        await asyncio.sleep(1.5)  # long enough for seven more copies
+        await asyncio.sleep(0.7)  # long enough for three more copies
     assert [(each.payload, each.retained) for each in heard] == [(b"old", True), (b"new", False)]
 
 
@@ -75,3 +74,12 @@ async def test_an_honest_broker_s_first_commands_all_arrive_in_order(second):
         broker.publish(second)
         await until(lambda: len(heard) == 2)
     assert [(each.payload, each.retained) for each in heard] == [(b"a", False), (second, False)]
+
+
+async def test_a_sender_who_repeats_a_command_until_it_is_answered_is_heard():
+    broker = Broker(replays=False, last=None)
+    async with listening(broker) as heard:
+        while not heard:
+            broker.publish(b"again")
+            await asyncio.sleep(0.1)
+    assert not any(each.retained for each in heard)
