@@ -5,12 +5,15 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from protocols.errors import suggest
+from protocols.errors import InputError, suggest
 from protocols.files.document import Document
 from protocols.files.typed import Place, Section
+from simulator.grid.importers import simbench
 from simulator.grid.importers.csv_folder import read_csv_folder
 from simulator.grid.importers.matpower import read_matpower
 from simulator.grid.importers.pandapower_net import read_pandapower
+from simulator.grid.importers.pandapower_tables import read_json
+from simulator.grid.importers.pgm_json import is_pgm, read_pgm
 from simulator.grid.inline import InlineGrid, build_grid
 from simulator.grid.model import MAX_BUSES, MAX_ELEMENTS, MAX_HOLDING, Grid, Source, some_names
 
@@ -21,7 +24,8 @@ _BUILTIN = Path(__file__).parent / "builtin"
 _CURES = {
     ".csv": "name the folder that holds the tables",
     ".p": "a pickle can run code, so save the network with pandapower.to_json",
-    ".mat": "write the case as a .m file with savecase",
+    ".msgpack": "save the input data with power_grid_model.utils.json_serialize_to_file",
+    ".zip": "unpack it, and name the folder that holds the tables",
 }
 
 
@@ -61,8 +65,14 @@ def _read_yaml(path: Path) -> Grid:
         return build_grid(document.convert(_GridFile).grid)
 
 
+def _read_json(path: Path) -> Grid:
+    top = read_json(path)
+    return read_pgm(path, top) if is_pgm(top) else read_pandapower(path, top or {})
+
+
 _READERS: dict[str, Callable[[Path], Grid]] = {
-    ".json": read_pandapower,
+    ".json": _read_json,
+    ".mat": read_matpower,
     ".m": read_matpower,
     ".yaml": _read_yaml,
     ".yml": _read_yaml,
@@ -72,6 +82,11 @@ _READERS: dict[str, Callable[[Path], Grid]] = {
 def _read_named(document: Document, at: Place, name: str) -> Grid:
     if name in builtin_grids():
         return _read_yaml(_BUILTIN / f"{name}.yaml")
+    if name.startswith(simbench.PREFIX):
+        try:
+            return simbench.read_simbench_code(name.removeprefix(simbench.PREFIX).strip())
+        except InputError as error:
+            raise document.error(at, str(error)) from None
     try:
         path = document.resolve(name)
         is_folder, is_file = path.is_dir(), path.is_file()
@@ -79,12 +94,13 @@ def _read_named(document: Document, at: Place, name: str) -> Grid:
         raise document.error(at, f"cannot open {name!r:.80}: {error}") from None
     suffix = path.suffix.lower()
     if is_folder:
-        return read_csv_folder(path)
+        is_simbench = simbench.is_simbench_folder(path)
+        return simbench.read_simbench_folder(path) if is_simbench else read_csv_folder(path)
     if is_file and suffix in _READERS:
         return _READERS[suffix](path)
     if is_file:
         cure = _CURES.get(
-            suffix, "use OpenDSS .dss, pandapower .json, MATPOWER .m, .yaml or a folder of CSV"
+            suffix, "use a .dss, .json, .m, .mat or .yaml file, or a folder of CSV tables"
         )
         raise document.error(at, f"cannot read {path.name} as a grid; {cure}")
     if suffix or len(Path(name).parts) > 1:

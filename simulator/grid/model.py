@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Literal, TypeVar
 
 import msgspec
 from msgspec.structs import asdict, replace
+
+from simulator.series import Series
 
 T = TypeVar("T")
 Phase = Literal["a", "b", "c"]
@@ -112,6 +114,7 @@ class Transformer(PiSection, frozen=True):
     max_current_a: float | None = None  # at `to_bus`
     max_from_current_a: float | None = None
     regulator: Regulator | None = None
+    idle_regulator: Regulator | None = None  # the taps that a scenario may put to work
 
     @property
     def max_currents_a(self) -> tuple[float | None, float | None]:
@@ -136,8 +139,11 @@ class Transformer(PiSection, frozen=True):
         """This transformer with its regulator moved there."""
         if (regulator := self.regulator) is None or position == regulator.position:
             return self
-        tap = asdict(regulator.taps[position - regulator.min_position])
-        return replace(self, regulator=replace(regulator, position=position), **tap)
+        return self.regulated_by(replace(regulator, position=position))
+
+    def regulated_by(self, regulator: Regulator) -> "Transformer":
+        tap = regulator.taps[regulator.position - regulator.min_position]
+        return replace(self, regulator=regulator, **asdict(tap))
 
     @property
     def z0_ohm(self) -> complex:
@@ -168,6 +174,8 @@ class Load(Injection, frozen=True):
     phase: Phase | None = None
     voltage_exponent: Literal[0, 1, 2] = 0  # constant power, current or impedance
     fixed: bool = False  # no load scale or profile moves it
+    profile: str | None = None  # the file's name for the time series that it follows
+    q_profile: str | None = None  # if Q follows another
 
 
 class Generator(Injection, frozen=True):
@@ -178,6 +186,7 @@ class Generator(Injection, frozen=True):
     voltage_pu: float | None = None
     energy: Energy | None = None  # None if the file does not say
     installed_w: float | None = None  # where the file scales `p_w` down from it
+    profile: str | None = None
 
 
 class Shunt(msgspec.Struct, frozen=True):
@@ -212,6 +221,10 @@ class Grid(msgspec.Struct, frozen=True):
     sources: tuple[Source, ...] = ()
     frequency_hz: float = 50.0
     notes: tuple[str, ...] = ()  # for the user: islands, and what an importer assumed
+    # Other names for a "bus", "load" or "generator", each with the elements that have it.
+    aliases: Mapping[str, Mapping[str, tuple[str, ...]]] = {}
+    # Reads the time series that came with the file, by the names in `profile`.
+    read_profiles: Callable[[Collection[str]], Mapping[str, Series]] | None = None
 
     @property
     def branches(self) -> tuple[Line | Transformer, ...]:

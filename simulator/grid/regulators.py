@@ -4,8 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from simulator.grid.model import Grid, Regulator
+from msgspec.structs import replace
 
+from protocols.errors import FieldError
+from simulator.grid.model import Grid, Regulator, Transformer
+
+# Both are assumptions, for a file that gives none.
+DEFAULT_DELAY_S = 30.0
+_DEADBAND_STEPS = 1.6
+_MOST_POSITIONS = 101
 _SAME_MOMENT_S = 1e-9
 
 
@@ -58,3 +65,45 @@ def _after_delay(changer: _Changer, step: int, dt_s: float) -> int:
         return 0
     changer.waited_s = 0.0
     return step
+
+
+def tap_changer(
+    at: Callable[[int], Transformer], positions: range, position: int, bus: str
+) -> Regulator:
+    """A regulator of `bus` with the usual settings. `at` gives the transformer at a position."""
+    if not 2 <= len(positions) <= _MOST_POSITIONS or position not in positions:
+        raise FieldError(
+            f"a tap changer needs 2 to {_MOST_POSITIONS} positions, and must start at one of "
+            f"them; it has {positions.start} to {positions.stop - 1}, and starts at {position}"
+        )
+    taps = tuple(at(each).tap for each in positions)
+    step_pu = math.log(taps[0].ratio / taps[-1].ratio) / (len(taps) - 1)
+    return Regulator(
+        bus=bus,
+        setpoint_pu=1.0,
+        deadband_pu=_DEADBAND_STEPS * abs(step_pu),
+        delay_s=DEFAULT_DELAY_S,
+        step_pu=-step_pu if bus == at(position).from_bus else step_pu,
+        position=position,
+        min_position=positions.start,
+        max_position=positions.stop - 1,
+        taps=taps,
+    )
+
+
+def adjusted(
+    regulator: Regulator, setpoint_pu: float, deadband_pu: float | None, delay_s: float | None
+) -> Regulator:
+    """With settings that a user typed. None keeps a setting as it is."""
+    if deadband_pu is not None and deadband_pu < 0.999 * abs(regulator.step_pu):
+        raise FieldError(
+            f"is narrower than a step of {abs(regulator.step_pu):.4f} p.u., so the tap would never "
+            "rest; give the whole width of the band",
+            "deadband_pu",
+        )
+    return replace(
+        regulator,
+        setpoint_pu=setpoint_pu,
+        deadband_pu=regulator.deadband_pu if deadband_pu is None else deadband_pu,
+        delay_s=regulator.delay_s if delay_s is None else delay_s,
+    )

@@ -16,6 +16,9 @@ _SYNONYMS = {
     "angle_deg": "va_deg va_degree",
     "source": "slack is_slack is_source type bus_type",
     "phase": "phases",
+    "setpoint_pu": "vm_set_pu v_set_pu u_set_pu",
+    "deadband_pu": "dead_band_pu bandwidth_pu",
+    "type": "technology energy fuel",
     "max_current_a": "ampacity amps normamps rating_a rating_amps",
 }
 # A quantity is spelt as one of its stems, then a unit.
@@ -36,6 +39,7 @@ _STEMS = {
     "shift": "",
     "r0": "",
     "x0": "",
+    "tap_step": "step",
     "max_current": "max_i i_max imax i_n in i_nom inom ampacity rated_current current_rating",
 }
 _UNITS = {
@@ -54,7 +58,20 @@ _UNITS = {
 }
 # Left unread, a column that starts with one of these would change the answer.
 _ELECTRICAL = {"p", "q", "pd", "qd", "r", "x", "b", "g", "c", "z", "pf", "cos", "cosphi", "power"}
-_ELECTRICAL |= {"tap", "pfe", "i0", "const", "kw", "kvar", "mw", "mvar", "scale", "reactive"}
+_ELECTRICAL |= {
+    "tap",
+    "pfe",
+    "i0",
+    "setpoint",
+    "deadband",
+    "const",
+    "kw",
+    "kvar",
+    "mw",
+    "mvar",
+    "scale",
+    "reactive",
+}
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A folder of CSV tables as a Grid. Each row is an entry of the inline format."""
 
+import math
 import re
 from contextlib import suppress
 from copy import copy
@@ -29,9 +30,12 @@ _ENTRIES = {
 }
 _BUS_KEYS = ["bus", "name", "nominal_voltage_kv", "source", "voltage_pu", "angle_deg"]
 _REFERENCES = ("bus", "from", "to")
-_TEXTS = (*_REFERENCES, "name", "vector_group")
+_TEXTS = (*_REFERENCES, "name", "vector_group", "regulated_bus", "profile", "type")
 _SUFFIXES = (".csv", ".tsv", ".txt")
 _MAX_REPORTED = 20
+_TOTAL = re.compile(
+    r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|som|gesamt(summe|ergebnis)?)\b"
+)
 
 _TRUTHS = dict.fromkeys(("1", "true", "yes", "y", "on", "closed", "wahr", "ja", "vrai"), True)
 _TRUTHS |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "falsch", "nein", "faux"), False)
@@ -52,6 +56,7 @@ def read_csv_folder(folder: Path) -> Grid:
         tables[name], data[name], unread = _read_entries(name, path)
         if unread:
             notes.append(f"{path.name}: columns that are not used: {some_names(unread)}")
+    notes += _drop_totals(tables, data)
     if "loads" not in tables:
         notes.append(f"{folder} has no loads.csv, so the grid has no load")
     if marked := _take_sources(data.get("buses", [])):
@@ -112,9 +117,45 @@ def _read_entries(name: str, path: Path) -> tuple[Table, list[dict[str, Any]], l
             raise table.error(None, None, f"column '{field.encode_name}' is missing; add it")
     entries = []
     for row in range(len(table.rows)):
-        cells = {key: _cell(table, row, key, column) for key, column in columns.items()}
+        try:
+            cells = {key: _cell(table, row, key, column) for key, column in columns.items()}
+        except InputError:
+            if not _says_total(table, row) or all(table.rows[row]):
+                raise
+            cells = {}  # it adds up a column that holds no quantity, or has its word there
         entries.append({key: value for key, value in cells.items() if value is not None})
     return table, entries, unread
+
+
+def _says_total(table: Table, row: int) -> bool:
+    return any(_TOTAL.match(cell.lower()) for cell in table.rows[row])
+
+
+def _adds_up(entries: list[dict[str, Any]], row: int) -> bool:
+    """Whether the last row is the sum of the others, as if the bus numbers were summed too."""
+    *others, last = entries
+    return (row == len(others) > 1) and any(
+        last.get(key) and math.isclose(last[key], sum(e.get(key, 0) for e in others), rel_tol=1e-3)
+        for key in ("p_kw", "r_ohm", "length_km")
+    )
+
+
+def _drop_totals(tables: dict[str, Table], data: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """Remove a spreadsheet's sums, with notes. A bus of the grid may still be named Total."""
+    ends = ({entry.get("from"), entry.get("to")} for entries in data.values() for entry in entries)
+    joined = {bus for pair in ends if len(pair - {None}) == 2 for bus in pair}
+    notes = []
+    for name, table in tables.items():
+        keys = {"buses": ["name"], "lines": ["from", "to"]}
+        keys |= dict.fromkeys(("switches", "transformers"), keys["lines"])
+        for row in reversed(range(len(table.rows))):
+            is_joined = all(data[name][row].get(key) in joined for key in keys.get(name, ["bus"]))
+            if _says_total(table, row) and (not is_joined or _adds_up(data[name], row)):
+                notes.append(
+                    f"{table.path.name}: row {table.lines[row]} is a total, and is skipped"
+                )
+                del data[name][row], table.rows[row], table.lines[row]
+    return notes
 
 
 def _choose_bus_names(table: Table, columns: dict[str, Column]) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from protocols.errors import InputError
+from simulator.grid.importers.matfile import read_mat_case
 from simulator.grid.importers.matlab import COLUMNS, Matrix, read_case
 from simulator.grid.importers.per_unit import per_unit_branch
 from simulator.grid.model import (
@@ -23,6 +24,7 @@ from simulator.grid.model import (
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 _LAST_NEEDED = {"bus": "BASE_KV", "gen": "GEN_STATUS", "branch": "BR_STATUS"}
 _NOT_IN_A_POWER_FLOW = {"areas", "gencost", "dclinecost", "reserves", "if", "softlims"}
+_NOT_IN_A_POWER_FLOW |= {"x", "g", "om", "bus_geo", "gen_is", "A", "l", "u"}  # saved with results
 _DC_LINE_STATUS = 2
 _ASSUMED_KV = 10.0
 _NO_LIMIT_MVA = 9900.0  # older cases write this for "unlimited", and newer ones 0
@@ -55,12 +57,15 @@ class _Row:
 
 
 def read_matpower(path: Path) -> Grid:
-    fields = read_case(path)
+    fields = read_mat_case(path) if path.suffix.lower() == ".mat" else read_case(path)
     for name in ("baseMVA", *COLUMNS):
         if name not in fields or not (fields[name].lines or name in ("gen", "branch")):
             raise InputError(f"{path}: mpc.{name} is missing; a case of format version 2 has it")
     _refuse_unsupported(path, fields)
-    base = _Row(f"{path}:{fields['baseMVA'].lines[0]}", {"baseMVA": fields["baseMVA"].values[0, 0]})
+    base = _Row(
+        _place(path, "baseMVA", fields["baseMVA"].lines[0]),
+        {"baseMVA": fields["baseMVA"].values[0, 0]},
+    )
     rows = _bus_rows(_rows(path, fields, "bus"))
     buses = {name: Bus(name, r.positive("BASE_KV", _ASSUMED_KV) * 1e3) for name, r in rows.items()}
     branches = _branches(_rows(path, fields, "branch"), rows, buses, base.positive("baseMVA") * 1e6)
@@ -88,13 +93,19 @@ def read_matpower(path: Path) -> Grid:
     )
 
 
+def _place(path: Path, table: str, line: int) -> str:
+    return f"{path}: {table}, row {line}" if path.suffix.lower() == ".mat" else f"{path}:{line}"
+
+
 def _refuse_unsupported(path: Path, fields: dict[str, Matrix]) -> None:
     for name, table in fields.items():
         if name in COLUMNS or name.split(".")[0] in _NOT_IN_A_POWER_FLOW or table.values.size < 2:
             continue
         for line, row in zip(table.lines, table.values, strict=True):
             if name != "dcline" or row[_DC_LINE_STATUS : _DC_LINE_STATUS + 1].any():
-                raise InputError(f"{path}:{line}: mpc.{name} is not supported; remove the table")
+                raise InputError(
+                    f"{_place(path, name, line)}: mpc.{name} is not supported; remove the table"
+                )
 
 
 def _rows(path: Path, fields: dict[str, Matrix], name: str) -> list[_Row]:
@@ -102,11 +113,11 @@ def _rows(path: Path, fields: dict[str, Matrix], name: str) -> list[_Row]:
     needed = columns.index(_LAST_NEEDED[name]) + 1
     if table.lines and table.values.shape[1] < needed:
         message = f"mpc.{name} needs at least {needed} columns, up to {_LAST_NEEDED[name]}"
-        raise InputError(f"{path}:{table.lines[0]}: {message}")
+        raise InputError(f"{_place(path, name, table.lines[0])}: {message}")
     if len(table.lines) > MAX_ELEMENTS:
         raise InputError(f"{path}: mpc.{name} is past the limit of {MAX_ELEMENTS:,} rows")
     return [
-        _Row(f"{path}:{line}", dict(zip(columns, values, strict=False)))
+        _Row(_place(path, name, line), dict(zip(columns, values, strict=False)))
         for line, values in zip(table.lines, table.values.tolist(), strict=False)
     ]
 

@@ -2,27 +2,27 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 from msgspec.structs import replace
 
 from protocols.errors import InputError
 from simulator.grid.importers import pandapower_transformers as transformers
+from simulator.grid.importers import simbench_series
+from simulator.grid.importers.pandapower_injections import Injections
 from simulator.grid.importers.pandapower_tables import Element, Net
+from simulator.grid.importers.pandapower_taps import Taps
 from simulator.grid.importers.per_unit import per_unit_branch
 from simulator.grid.model import (
     PHASES,
     Bus,
-    Generator,
     Grid,
+    Injection,
     Line,
-    Load,
     Names,
-    Phase,
-    Shunt,
-    Source,
     Transformer,
     some_names,
 )
@@ -31,16 +31,28 @@ Branch = Line | Transformer
 
 _SUPPORTED = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen", "sgen"}
 _SUPPORTED |= {"load", "motor", "storage", "ward", "shunt", "asymmetric_load", "asymmetric_sgen"}
+_SUPPORTED |= {"xward", "controller"}
+_PARTS = ("", *PHASES, "z", "i")  # a row may become an element for each phase, or voltage exponent
 _NOT_IN_A_POWER_FLOW = {"measurement", "protection"}
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_R_OVER_X = 2.0
 _NO_LIMIT_KA = 100.0  # converted cases fill the column with figures such as 99999
 
 
-def read_pandapower(path: Path) -> Grid:
-    net = Net(path)
+def read_pandapower(path: Path, content: Any = None) -> Grid:
+    """`content` is what the file holds, if the caller has parsed it already."""
+    net = Net(path, content)
+    series = {
+        table: partial(simbench_series.from_frame, path, partial(net.unpack, table, entry))
+        for table, entry in net.profile_tables().items()
+    }
+    return convert(net, series)
+
+
+def convert(net: Net, series: Mapping[str, simbench_series.SeriesTable]) -> Grid:
     _refuse_unsupported(net)
-    return _Converter(net).grid()
+    read = partial(simbench_series.read_own_series, net.path, series) if series else None
+    return replace(_Converter(net).grid(), read_profiles=read)
 
 
 def _refuse_unsupported(net: Net) -> None:
@@ -60,20 +72,17 @@ def _refuse_unsupported(net: Net) -> None:
         )
 
 
-class _Converter:
+class _Converter(Injections):
     def __init__(self, net: Net) -> None:
-        self.net = net
         self.frequency_hz = net.setting("f_hz", 50.0)
-        buses = net.elements("bus")
-        self.buses = {bus.index: Bus(bus.index, bus.positive("vn_kv") * 1e3) for bus in buses}
-        self.out_of_service = {bus.index for bus in buses if not bus.in_service}
+        super().__init__(net)
         self.switches = net.elements("switch")
         self.open_ends = self._open_ends()
         self.names = Names()
-        self.remarks: dict[str, list[str]] = defaultdict(list)  # to the elements that they concern
 
     def grid(self) -> Grid:
         branches = [*self._lines(), *self._couplers(), *self._impedances(), *self._transformers()]
+        branches += self._xward_lines()
         loads, shunts = tuple(self._loads()), tuple(self._shunts())
         generators = tuple(self._generators())
         notes = [f"{some_names(labels, 3)}: {remark}" for remark, labels in self.remarks.items()]
@@ -89,18 +98,12 @@ class _Converter:
             sources=tuple(self._sources()),
             frequency_hz=self.frequency_hz,
             notes=tuple(notes),
+            aliases={
+                "bus": self._aliases("bus", self.buses.values()),
+                "load": self._aliases("load asymmetric_load motor", loads),
+                "generator": self._aliases("sgen asymmetric_sgen gen", generators),
+            },
         )
-
-    def _bus(self, item: Element, column: str = "bus") -> Bus:
-        index = item.reference(column)
-        if index not in self.buses:
-            raise item.error(f"{column} is {index}, and there is no such bus; correct it")
-        return self.buses[index]
-
-    def _active(self, table: str) -> Iterator[tuple[Element, Bus]]:
-        for item in self.net.elements(table):
-            if item.in_service and (bus := self._bus(item)).name not in self.out_of_service:
-                yield item, bus
 
     def _name(self, item: Element, one: Bus, other: Bus) -> str:
         return self.names.unique(item.text("name") or f"{one.name}-{other.name}")
@@ -122,7 +125,8 @@ class _Converter:
         ends = {branch.from_bus, branch.to_bus}
         if not item.in_service or (item.table != "line" and ends & self.out_of_service):
             return replace(branch, in_service=False)
-        live = [bus for bus in ends - self.out_of_service if (item.key, bus) not in self.open_ends]
+        key = item.table + item.index
+        live = [bus for bus in ends - self.out_of_service if (key, bus) not in self.open_ends]
         if len(live) == len(ends):
             return branch
         return replace(branch, in_service=False, live_end=live[0] if live else None)
@@ -191,80 +195,45 @@ class _Converter:
             )
 
     def _transformers(self) -> Iterator[Branch]:
+        taps = Taps(self.net, self.remarks)
         for item in (*self.net.elements("trafo"), *self.net.elements("trafo3w")):
-            hv, lv = self._bus(item, "hv_bus"), self._bus(item, "lv_bus")
-            name, remarks = self._name(item, hv, lv), transformers.assumptions(item)
-            if item.table == "trafo":
-                arms = [transformers.two_winding(item, name, hv, lv)]
-            elif item.in_service:
-                star = self.buses[item.key] = Bus(f"star{item.index}", hv.nominal_voltage_v)
-                ends = {side: self._bus(item, f"{side}_bus") for side in transformers.SIDES}
-                arms = transformers.three_winding(item, name, star, ends)
+            sides = ("hv", "lv") if item.table == "trafo" else transformers.SIDES
+            ends = {side: self._bus(item, f"{side}_bus") for side in sides}
+            name, remarks = self._name(item, ends["hv"], ends["lv"]), transformers.assumptions(item)
+            star = None
+            if item.table == "trafo3w":
+                if not item.in_service:
+                    continue
+                star = Bus(f"star{item.index}", ends["hv"].nominal_voltage_v)
+                self.buses[item.key] = star
                 remarks.append("the star point is an extra bus, named star and the index")
-            else:
-                continue
+            build = partial(_arms, name=name, star=star, ends=ends)
+            arms = taps.arms(item, build, {side: bus.name for side, bus in ends.items()})
+            if (item.flag("autoTap") or item.flag("oltc")) and not any(a.regulator for a in arms):
+                remarks.append("the tap stays where it is; tap_changers makes it regulate")
             for remark in remarks if item.in_service else ():
                 self.remarks[remark].append(item.label)
             yield from (self._switched(item, arm) for arm in arms)
+        for label in taps.unused():
+            self.remarks["it is ignored: its transformer is not in service"].append(label)
 
-    def _loads(self) -> Iterator[Load]:
-        for item, bus in self._active("load"):
-            yield from _voltage_dependent_parts(item, bus)
-        for item, bus in self._active("asymmetric_load"):
-            for phase, power in _by_phase(item):
-                yield Load(item.key + phase, bus.name, power.real, power.imag, phase)
-        for item, bus in self._active("motor"):
-            p_w = item.number("pn_mech_mw") * 1e6 * item.number("scaling", 1)
-            p_w *= item.number("loading_percent", 100) / item.positive("efficiency_percent", 100)
-            if (cos_phi := item.positive("cos_phi")) > 1:
-                raise item.error(f"cos_phi must be at most 1, got {cos_phi:g}")
-            yield Load(item.key, bus.name, p_w, abs(p_w) * math.tan(math.acos(cos_phi)))
-        for item, bus in self._active("storage"):
-            power = _power(item)
-            self.remarks["storage keeps the power that the file gives it"].append(item.label)
-            yield Load(item.key, bus.name, power.real, power.imag, fixed=True)
-        for item, bus in self._active("ward"):
-            power = _power(item, "ps_mw", "qs_mvar")
-            yield Load(item.key, bus.name, power.real, power.imag, fixed=True)
-
-    def _generators(self) -> Iterator[Generator]:
-        for item, bus in self._active("sgen"):
-            power = _power(item)
-            yield Generator(item.key, bus.name, power.real, power.imag, _rating_va(item))
-        for item, bus in self._active("asymmetric_sgen"):
-            parts, rating_va = _by_phase(item), _rating_va(item)
-            for phase, power in parts:
-                share_va = rating_va and rating_va / len(parts)
-                yield Generator(item.key + phase, bus.name, power.real, power.imag, share_va, phase)
-        for item, bus in self._active("gen"):
-            if not item.flag("slack"):
-                p_w, voltage_pu = _power(item).real, item.positive("vm_pu")
-                yield Generator(item.key, bus.name, p_w, 0.0, _rating_va(item), None, voltage_pu)
-
-    def _shunts(self) -> Iterator[Shunt]:
-        for item, bus in self._active("shunt"):
-            if item.flag("step_dependency_table"):
-                raise item.unsupported("a shunt with a table of steps", "give it equal steps")
-            rated_v = item.positive("vn_kv", bus.nominal_voltage_v / 1e3) * 1e3
-            y = _power(item).conjugate() * item.number("step", 1) / rated_v**2
-            yield Shunt(item.key, bus.name, y.real, y.imag)
-        for item, bus in self._active("ward"):
-            y = _power(item, "pz_mw", "qz_mvar").conjugate() / bus.nominal_voltage_v**2
-            yield Shunt(item.key, bus.name, y.real, y.imag)
-
-    def _sources(self) -> Iterator[Source]:
-        for item, bus in (*self._active("ext_grid"), *self._active("gen")):
-            if item.table == "ext_grid" or item.flag("slack"):
-                yield Source(bus.name, item.positive("vm_pu"), item.number("va_degree", 0))
+    def _aliases(
+        self, tables: str, elements: Iterable[Bus | Injection]
+    ) -> dict[str, tuple[str, ...]]:
+        """The names in the file, each with the elements that came from the rows of that name."""
+        made = {element.name for element in elements}
+        found: defaultdict[str, list[str]] = defaultdict(list)
+        for item in (item for table in tables.split() for item in self.net.elements(table)):
+            if item.text("name") and not item.own_name:
+                key = item.index if item.table == "bus" else item.key
+                found[item.text("name")] += (key + part for part in _PARTS if key + part in made)
+        return {name: tuple(keys) for name, keys in found.items() if keys}
 
 
-def _power(item: Element, p: str = "p_mw", q: str = "q_mvar") -> complex:
-    return complex(item.number(p), item.number(q, 0)) * 1e6 * item.number("scaling", 1)
-
-
-def _rating_va(item: Element) -> float | None:
-    rating_va = item.number("sn_mva", 0) * 1e6
-    return rating_va if rating_va > 0 else None
+def _arms(item: Element, name: str, star: Bus | None, ends: dict[str, Bus]) -> list[Transformer]:
+    if star is None:
+        return [transformers.two_winding(item, name, ends["hv"], ends["lv"])]
+    return transformers.three_winding(item, name, star, ends)
 
 
 def _current_rating_va(item: Element, column: str, bus: Bus) -> float | None:
@@ -272,24 +241,3 @@ def _current_rating_va(item: Element, column: str, bus: Bus) -> float | None:
     if not isinstance(current_ka, int | float) or not 0 < current_ka < _NO_LIMIT_KA:
         return None
     return math.sqrt(3) * 1e3 * current_ka * bus.nominal_voltage_v
-
-
-def _by_phase(item: Element) -> list[tuple[Phase, complex]]:
-    if item.text("type") == "delta":
-        raise item.unsupported("a delta connection", "give its wye equivalent")
-    powers = [(phase, _power(item, f"p_{phase}_mw", f"q_{phase}_mvar")) for phase in PHASES]
-    return [(phase, power) for phase, power in powers if power]
-
-
-def _voltage_dependent_parts(item: Element, bus: Bus) -> Iterator[Load]:
-    """A load's shares of constant impedance, constant current and constant power."""
-    whole = rest = _power(item)
-    exponents: dict[str, Literal[1, 2]] = {"z": 2, "i": 1}
-    for kind, exponent in exponents.items():
-        both = item.number(f"const_{kind}_percent", 0)  # pandapower 2
-        p_w = whole.real * item.number(f"const_{kind}_p_percent", both) / 100
-        q_var = whole.imag * item.number(f"const_{kind}_q_percent", both) / 100
-        if p_w or q_var:
-            rest -= complex(p_w, q_var)
-            yield Load(item.key + kind, bus.name, p_w, q_var, voltage_exponent=exponent)
-    yield Load(item.key, bus.name, rest.real, rest.imag)

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, replace
 
 from simulator.grid.importers.pandapower_tables import Element
-from simulator.grid.inline import split_vector_group
+from simulator.grid.inline_entries import split_vector_group
 from simulator.grid.model import Bus, Transformer, Windings, rated_current_a
 
 SIDES = ("hv", "mv", "lv")
@@ -84,10 +84,11 @@ def three_winding(item: Element, name: str, star: Bus, ends: dict[str, Bus]) -> 
 def assumptions(item: Element) -> list[str]:
     """Where the file's figures are not what the power flow uses."""
     found = []
-    if not _changer_type(item, "tap") and _steps(item, "tap"):
-        found.append("tap_pos has no effect without a tap_changer_type, as in pandapower")
-    if item.flag("autoTap") or item.flag("oltc"):
-        found.append("the tap stays where the file has it")
+    if not (changer_type(item, "tap") or item.flag("tap_dependency_table")) and _steps(item, "tap"):
+        found.append(
+            "tap_pos has no effect without a tap_changer_type, as in pandapower; "
+            "tap_changers can set a position"
+        )
     shares = (item.number(f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
     if any(share != 0.5 for share in shares):
         found.append("the leakage impedance is split equally between the windings")
@@ -100,7 +101,7 @@ def _max_current_a(item: Element, rating: str, side: str) -> float:
     return rated_current_a(rating_va, item.positive(f"vn_{side}_kv") * 1e3)
 
 
-def _changer_type(item: Element, changer: str) -> str:
+def changer_type(item: Element, changer: str) -> str:
     if f"{changer}_changer_type" in item.cells:
         return item.text(f"{changer}_changer_type")
     return "Ideal" if item.flag(f"{changer}_phase_shifter") else "Ratio"  # pandapower 2
@@ -114,13 +115,15 @@ def _steps(item: Element, changer: str) -> float:
 
 def _tap(item: Element, changer: str) -> complex:
     """The factor on the voltage of the tapped winding."""
-    kind, steps = _changer_type(item, changer), _steps(item, changer)
-    if item.in_service and (
-        kind not in ("", "Ratio", "Symmetrical", "Ideal")
-        or item.flag("tap_dependency_table")
-        or item.flag("tap_dependent_impedance")
-    ):
-        raise item.unsupported("a tap changer with a table", "give it a step in per cent")
+    kind, steps = changer_type(item, changer), _steps(item, changer)
+    if changer == "tap" and item.flag("tap_dependency_table") and item.in_service:
+        return cmath.rect(item.positive("voltage_ratio"), math.radians(item.number("angle_deg", 0)))
+    if item.in_service and item.flag("tap_dependent_impedance"):
+        cure = "use pandapower 3's trafo_characteristic_table"
+        raise item.unsupported("tap_dependent_impedance", cure)
+    if item.in_service and kind not in ("", "Ratio", "Symmetrical", "Ideal"):
+        cure = "set tap_dependency_table, or use Ratio, Symmetrical or Ideal"
+        raise item.unsupported(f"{changer}_changer_type {kind!r:.20}", cure)
     size = steps * item.number(f"{changer}_step_percent", 0) / 100
     angle = math.radians(item.number(f"{changer}_step_degree", 0))
     if kind and abs(size) >= 1:
