@@ -124,11 +124,9 @@ class AcFlow:
         if not self._regulators.watch(self._mean_voltage_pu, dt_s):
             return False
         positions = self.tap_positions
-        moved = (
-            item.at_position(positions[item.name]) if item.name in positions else item
-            for item in self.grid.transformers
-        )
-        self.grid = replace(self.grid, transformers=tuple(moved))
+        regulated = (item for item in self.grid.transformers if item.name in positions)
+        moved = {item.name: item.at_position(positions[item.name]) for item in regulated}
+        self.grid = self.grid.with_transformers(moved)
         self._build()
         return True
 

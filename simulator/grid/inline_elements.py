@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from protocols.errors import FieldError
 from simulator.grid import model
-from simulator.grid.importers.energy import energy_of
+from simulator.grid.energy import energy_of
 from simulator.grid.inline_entries import (
     InlineGenerator,
     InlineLine,
@@ -50,7 +50,7 @@ def build_transformer(
     if bus not in sides:
         raise FieldError(f"there is no bus '{bus}' that this transformer feeds", "regulated_bus")
     changer = tap_changer(
-        lambda at: _at_tap(name, replace(item, tap_pct=at * item.tap_step_pct), volts),
+        lambda at: [_at_tap(name, replace(item, tap_pct=at * item.tap_step_pct), volts)],
         range(item.tap_min, item.tap_max + 1),
         round(position),
         sides[bus],

@@ -92,6 +92,7 @@ class Regulator(msgspec.Struct, frozen=True, kw_only=True):
     min_position: int
     max_position: int
     taps: tuple[Tap, ...] = ()  # from `min_position` up
+    other_arms: tuple[tuple[str, tuple[Tap, ...]], ...] = ()  # of three windings, by name
 
     def step_for(self, voltage_pu: float, position: int) -> int:
         """The change of position that this voltage asks for: -1, 0 or 1."""
@@ -233,6 +234,20 @@ class Grid(msgspec.Struct, frozen=True):
     @property
     def has_ratings(self) -> bool:
         return any(any(item.max_currents_a) for item in self.branches)
+
+    def with_transformers(self, changed: Mapping[str, Transformer]) -> "Grid":
+        """With these in place of those of their names. Their taps move their other arms too."""
+        arms = {
+            name: asdict(taps[regulator.position - regulator.min_position])
+            for item in changed.values()
+            if (regulator := item.regulator or item.idle_regulator)
+            for name, taps in regulator.other_arms
+        }
+        transformers = (
+            changed.get(item.name) or replace(item, **arms.get(item.name, {}))
+            for item in self.transformers
+        )
+        return replace(self, transformers=tuple(transformers))
 
     def without_ratings(self) -> "Grid":
         unrated = {"max_current_a": None, "max_from_current_a": None}

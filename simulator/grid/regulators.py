@@ -68,26 +68,32 @@ def _after_delay(changer: _Changer, step: int, dt_s: float) -> int:
 
 
 def tap_changer(
-    at: Callable[[int], Transformer], positions: range, position: int, bus: str
+    at: Callable[[int], list[Transformer]], positions: range, position: int, bus: str, arm: int = 0
 ) -> Regulator:
-    """A regulator of `bus` with the usual settings. `at` gives the transformer at a position."""
+    """A regulator of `bus` with the usual settings.
+
+    `at` gives the transformer at a position: one section, or three of which `arm` has the taps.
+    """
     if not 2 <= len(positions) <= _MOST_POSITIONS or position not in positions:
         raise FieldError(
             f"a tap changer needs 2 to {_MOST_POSITIONS} positions, and must start at one of "
             f"them; it has {positions.start} to {positions.stop - 1}, and starts at {position}"
         )
-    taps = tuple(at(each).tap for each in positions)
+    by_arm = list(zip(*map(at, positions), strict=True))
+    tapped = by_arm.pop(arm)
+    taps = tuple(item.tap for item in tapped)
     step_pu = math.log(taps[0].ratio / taps[-1].ratio) / (len(taps) - 1)
     return Regulator(
         bus=bus,
         setpoint_pu=1.0,
         deadband_pu=_DEADBAND_STEPS * abs(step_pu),
         delay_s=DEFAULT_DELAY_S,
-        step_pu=-step_pu if bus == at(position).from_bus else step_pu,
+        step_pu=-step_pu if bus == tapped[0].from_bus else step_pu,
         position=position,
         min_position=positions.start,
         max_position=positions.stop - 1,
         taps=taps,
+        other_arms=tuple((items[0].name, tuple(item.tap for item in items)) for items in by_arm),
     )
 
 

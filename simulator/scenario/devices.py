@@ -7,15 +7,19 @@ from typing import TypeVar
 from msgspec import structs
 
 from controller.config import MeterConfig, resolve_device, resolve_profile
-from protocols.errors import suggest
 from protocols.files.document import Document
 from protocols.modbus.config import DeviceConfig
 from protocols.mqtt.topics import COORDINATOR
 from simulator.grid.model import Generator, Grid, Load, Names
 from simulator.scenario.file import MAX_NODES, Inverter, Meter, ScenarioFile
+from simulator.scenario.generators import (
+    as_inverter,
+    assumptions,
+    generators_to_take,
+    without_room_for_q,
+)
 from simulator.scenario.placement import place
 
-_RATING_OVER_OUTPUT = 1.1  # assumed for a generator whose file gives no rating
 N = TypeVar("N", Inverter, Meter)
 
 
@@ -36,14 +40,23 @@ def resolve(
         with_real_device(meter, document, "meters", index)
         for index, meter in enumerate(file.meters)
     ]
-    taken = _generators_to_take(document, file, grid)
+    taken = generators_to_take(document, file, grid)
     names = Names([COORDINATOR, *(node.name for node in (*given, *meters))])
     given += _placed(document, file, grid, names)
-    given += [_as_inverter(unit, names.unique(as_name(unit.name))) for unit in taken]
+    given += [as_inverter(unit, names.unique(as_name(unit.name))) for unit in taken]
     taken_ids = set(map(id, taken))
     left = tuple(unit for unit in grid.generators if id(unit) not in taken_ids)
     inverters = tuple(_sized(inverter, file) for inverter in given)
-    return inverters, tuple(meters), structs.replace(grid, generators=left)
+    notes = (*grid.notes, *assumptions(taken), *without_room_for_q(inverters))
+    return inverters, tuple(meters), structs.replace(grid, generators=left, notes=notes)
+
+
+def taken_over(inverters: tuple[Inverter, ...], whole: Grid, left: Grid) -> dict[str, Generator]:
+    """The generators that `resolve` took from `whole`, by the names of their inverters."""
+    kept = set(map(id, left.generators))
+    taken = [unit for unit in whole.generators if id(unit) not in kept]
+    last = inverters[len(inverters) - len(taken) :]
+    return {inverter.name: unit for inverter, unit in zip(last, taken, strict=True)}
 
 
 def with_real_device(node: N, document: Document, *at: str | int) -> N:
@@ -65,34 +78,6 @@ def _placed(document: Document, file: ScenarioFile, grid: Grid, names: Names) ->
     return [Inverter(name=names.unique(as_name(f"pv-{roof.bus}")), **vars(roof)) for roof in roofs]
 
 
-def _generators_to_take(document: Document, file: ScenarioFile, grid: Grid) -> list[Generator]:
-    wanted = file.take_over_generators
-    usable = [unit for unit in grid.generators if unit.p_w > 0 or unit.rating_va]
-    if wanted is True and not usable:
-        message = "the grid has no generator with an output or a rating; list inverters instead"
-        raise document.error(("take_over_generators",), message)
-    if isinstance(wanted, bool):
-        return usable if wanted else []
-    names = [unit.name for unit in usable]
-    for index, name in enumerate(wanted):
-        if name not in names:
-            message = f"the grid has no generator '{name}' with an output; {suggest(name, names)}"
-            raise document.error(("take_over_generators", index), message)
-    return [unit for unit in usable if unit.name in wanted]
-
-
-def _as_inverter(unit: Generator, name: str) -> Inverter:
-    output_w = max(unit.p_w, 0.0)
-    rating_va = max(unit.rating_va or _RATING_OVER_OUTPUT * output_w, output_w)
-    return Inverter(
-        name=name,
-        bus=unit.bus,
-        phase=unit.phase,
-        rating_kva=rating_va / 1e3,
-        available_kw=output_w / 1e3,
-    )
-
-
 def _sized(inverter: Inverter, file: ScenarioFile) -> Inverter:
     """Left out, `available_kw` is the rating where something says how to use it, else nothing."""
     is_sunlit = inverter.energy == "solar" and inverter.battery is None
@@ -103,7 +88,7 @@ def _sized(inverter: Inverter, file: ScenarioFile) -> Inverter:
     scale = file.solar_scale if inverter.energy == "solar" and (is_sunlit or available_kw) else 1.0
     return structs.replace(
         inverter,
-        rating_kva=scale * inverter.rating_kva,
+        rating_kva=scale * file.inverter_rating_scale * inverter.rating_kva,
         available_kw=scale * available_kw,
         q_max_kvar=inverter.q_max_kvar and scale * inverter.q_max_kvar,
         q_absorb_max_kvar=inverter.q_absorb_max_kvar and scale * inverter.q_absorb_max_kvar,

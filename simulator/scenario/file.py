@@ -1,6 +1,6 @@
 """The scenario file's keys. docs/reference/files.md explains them."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, defstruct, structs
 
@@ -20,6 +20,7 @@ from simulator.plant.ieee1547 import Response
 from simulator.plant.spec import InverterSpec, Kilo, Lag, MeterSpec, Noise
 from simulator.scenario.mismatch import Mismatch
 from simulator.scenario.placement import Placement
+from simulator.scenario.tap_changers import TapChanger
 from simulator.series import SeriesSpec
 
 FORMAT = 1
@@ -111,7 +112,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     inverters: Annotated[tuple[Inverter, ...], Meta(max_length=MAX_NODES)] = ()
     converters: Annotated[tuple[Converter, ...], Meta(max_length=MAX_NODES)] = ()
     meters: Annotated[tuple[Meter, ...], Meta(max_length=MAX_NODES)] = ()
-    take_over_generators: bool | tuple[str, ...] = False
+    take_over_generators: bool | Literal["solar"] | tuple[str, ...] = False
     load_profile: str | SeriesSpec | None = None
     sun_profile: str | SeriesSpec | None = None
     lag_s: Lag = 1.0
@@ -129,6 +130,12 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     end: str | None = None  # in place of `duration_s`
     placement: Placement | None = None
     response: Response = "lag"  # of every inverter that names none
+    # By the name, profile or bus of each element; or one table with such headings.
+    load_profiles: str | dict[str, Any] | None = None
+    generator_profiles: str | dict[str, Any] | None = None
+    grid_profiles: bool | None = None  # those of a SimBench grid; default: if there is a `start`
+    inverter_rating_scale: Annotated[float, Meta(ge=0.1, le=10)] = 1.0  # not on available power
+    tap_changers: Annotated[tuple[TapChanger, ...], Meta(max_length=1000)] = ()
 
     def __post_init__(self) -> None:
         if self.site is not None:
@@ -148,6 +155,8 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
             raise FieldError("a DC grid takes converters, each with a rating_kw", "inverters")
         elif self.placement:
             raise FieldError("only an AC grid takes this; remove it", "placement")
+        elif self.tap_changers:
+            raise FieldError("only an AC grid takes this; remove it", "tap_changers")
         elif self.plant.solar:
             raise FieldError("only an AC grid takes this; remove it", "plant", "solar")
         elif not self.converters:

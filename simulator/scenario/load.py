@@ -15,16 +15,20 @@ from protocols.errors import InputError, suggest
 from protocols.files.document import Document
 from simulator.dc.plant import DcPlant
 from simulator.grid.load import load_grid
-from simulator.grid.model import Grid
+from simulator.grid.model import Generator, Grid
 from simulator.plant.ac import AcPlant
 from simulator.plant.base import Plant
 from simulator.plant.events import BehaviourChange, LineSwitch
 from simulator.plant.spec import Setup
 from simulator.scenario import dc, devices, opendss
+from simulator.scenario.bus_names import with_bus_indices
 from simulator.scenario.file import FORMAT, Inverter, Meter, ScenarioFile
 from simulator.scenario.mismatch import real_setup
+from simulator.scenario.own_series import OwnSeries
 from simulator.scenario.profiles import read_profiles, run_duration_s
 from simulator.scenario.references import check_references
+from simulator.scenario.tap_changers import with_tap_changers
+from simulator.series.series import DAY_S
 
 _BUILTIN = Path(__file__).parent / "builtin"
 
@@ -113,16 +117,24 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
     file = document.convert(ScenarioFile)
     own = read_law(document, scenario_settings)
     laws = {name: read_law(document, scenario_settings, ("laws", name)) for name in file.laws or ()}
+    taken: Mapping[str, Generator] = {}
     if dss := opendss.read_feeder(document, file):
-        file = dss.file
+        if file.tap_changers:
+            raise document.error(("tap_changers",), "set the RegControl in the .dss file instead")
+        file, taken = dss.file, dss.taken
         inverters, meters, grid = dss.resolve(document)
     elif file.dc_grid is None:
-        inverters, meters, grid = devices.resolve(document, file, load_grid(document))
+        file, whole = _with_own_names_and_taps(document, file, load_grid(document))
+        inverters, meters, grid = devices.resolve(document, file, whole)
+        taken = devices.taken_over(inverters, whole, grid)
     else:
         inverters, meters, grid = dc.resolve(document, file, file.dc_grid)
     check_references(document, structs.replace(file, meters=meters), grid, inverters)
     grid, metered_loads = devices.add_own_loads(grid, inverters, meters)
-    profiles = read_profiles(document, file, inverters)
+    own_series = OwnSeries(document, file, grid, taken)
+    profiles = read_profiles(document, file, inverters, own_series.series)
+    if own_series.come_from_grid and not (file.duration_s or file.end):
+        file = structs.replace(file, duration_s=DAY_S)  # and not the rest of the year
     in_use = [*profiles.in_use, *filter(None, [profiles.sun if file.plant.solar else None])]
     setup = Setup(
         grid=grid,
@@ -140,6 +152,7 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         seed=file.seed,
         load_variation_pct=file.load_variation_pct,
     )
+    setup, grid = own_series.complete(setup, profiles.more)
     if dss:
         setup, in_use = dss.complete(document, setup), [*in_use, *dss.shapes]
     choice, law_at = _choose(law, own, laws)
@@ -154,12 +167,26 @@ def read_scenario(document: Document, law: str | None = None) -> Scenario:
         meters=meters,
         setup=real_setup(setup, file.plant, profiles.sun),
         duration_s=run_duration_s(document, file, in_use),
-        notes=(*grid.notes, *dict.fromkeys(note for item in in_use for note in item.notes)),
+        notes=(
+            *grid.notes,
+            *own_series.notes,
+            *dict.fromkeys(note for item in in_use for note in item.notes),
+        ),
         model=grid if file.respect_ratings else grid.without_ratings(),
         readings=profiles.readings,
     )
     _check_switching(scenario)
     return scenario
+
+
+def _with_own_names_and_taps(
+    document: Document, file: ScenarioFile, grid: Grid
+) -> tuple[ScenarioFile, Grid]:
+    """The scenario in the grid's own bus names, and the grid with the scenario's tap changers."""
+    file, notes = with_bus_indices(document, file, grid)
+    with document.checking("tap_changers"):
+        grid = with_tap_changers(grid, file.tap_changers)
+    return file, structs.replace(grid, notes=(*grid.notes, *notes))
 
 
 def _check_switching(scenario: Scenario) -> None:

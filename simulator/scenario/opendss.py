@@ -132,6 +132,8 @@ def read_feeder(document: Document, file: ScenarioFile) -> DssFeeder | None:
 def _taken(document: Document, file: ScenarioFile, grid: Grid) -> dict[str, Generator]:
     """By the name of the inverter that each becomes."""
     wanted, units = file.take_over_generators, {unit.name: unit for unit in grid.generators}
+    if wanted == "solar":
+        wanted = tuple(name for name, unit in units.items() if unit.energy == "solar")
     if wanted is True and not units:
         message = "the feeder has no PVSystem, Generator or Storage; list inverters instead"
         raise document.error(("take_over_generators",), message)

@@ -1,8 +1,9 @@
 """A scenario's profiles on one clock, and the length of run that they allow."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Literal
 
@@ -22,14 +23,18 @@ class ScenarioProfiles:
     sun: Series | None
     available: dict[str, Series]  # by inverter
     readings: tuple[str, ...] = ()  # for the user: how each file was read
+    more: Mapping[Place, Series] = field(default_factory=dict)  # those that the caller had read
 
     @property
     def in_use(self) -> list[Series]:
-        return [*filter(None, [self.load]), *self.available.values()]
+        return [*filter(None, [self.load]), *self.available.values(), *self.more.values()]
 
 
 def read_profiles(
-    document: Document, file: ScenarioFile, inverters: tuple[Inverter, ...]
+    document: Document,
+    file: ScenarioFile,
+    inverters: tuple[Inverter, ...],
+    more: Mapping[Place, Series] | None = None,
 ) -> ScenarioProfiles:
     """The load's profile and each inverter's, on one clock."""
     places: list[Place] = [
@@ -51,14 +56,18 @@ def read_profiles(
         for at in places
     ]
     forget_tables()
-    series = dict(zip(places, on_one_clock(document, file, read), strict=True))
+    more = more or {}
+    aligned = on_one_clock(document, file, [*read, *more.values()])
+    series = dict(zip([*places, *more], aligned, strict=True))
     available = {}
     for index, inverter in enumerate(inverters):
         sun = series.get(("sun_profile",)) if inverter.energy == "solar" else None
         if chosen := series.get(("inverters", index, "available_profile"), sun):
             available[inverter.name] = chosen
     load, sun = series.get(("load_profile",)), series.get(("sun_profile",))
-    return ScenarioProfiles(load, sun, available, _readings(series))
+    return ScenarioProfiles(
+        load, sun, available, _readings(series), {at: series[at] for at in more}
+    )
 
 
 def on_one_clock(document: Document, file: ScenarioFile, series: list[Series]) -> list[Series]:

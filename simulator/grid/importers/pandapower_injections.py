@@ -8,7 +8,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from simulator.grid.importers.energy import energy_of
+from simulator.grid.energy import energy_of
 from simulator.grid.importers.pandapower_tables import Element, Net
 from simulator.grid.importers.pandapower_taps import Characteristics
 from simulator.grid.model import PHASES, Bus, Generator, Line, Load, Phase, Shunt, Source

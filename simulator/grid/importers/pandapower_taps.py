@@ -80,7 +80,7 @@ class Taps:
         place = min(place, len(arms) - 1)
         bus = ends.get(control.text("side", "lv") if control else "lv")
         try:
-            changer = self._changer(item, lambda each: build(each)[place], bus or ends["lv"])
+            changer = self._changer(item, build, bus or ends["lv"], place)
         except FieldError as error:
             if control is not None:
                 self._remarks[f"its controller is ignored: {error}"].append(item.label)
@@ -100,7 +100,7 @@ class Taps:
         return item
 
     def _changer(
-        self, item: Element, build: Callable[[Element], Transformer], bus: str
+        self, item: Element, build: Callable[[Element], Arms], bus: str, place: int
     ) -> Regulator:
         if not all(map(item.has, ("tap_min", "tap_max", "tap_neutral", "tap_side"))):
             raise FieldError("it needs tap_side, tap_min, tap_neutral and tap_max")
@@ -109,13 +109,13 @@ class Taps:
         if not _moves(item):
             item = replace(item, cells=item.cells | {"tap_changer_type": "Ratio"})
 
-        def at(position: int) -> Transformer:
+        def at(position: int) -> Arms:
             try:
                 return build(self._at(item, position))
             except InputError:
                 raise FieldError(f"position {position} has no valid values") from None
 
-        changer = tap_changer(at, positions, round(start), bus)
+        changer = tap_changer(at, positions, round(start), bus, place)
         if abs(changer.step_pu) < 1e-6:
             raise FieldError("its taps do not change the voltage")
         return changer

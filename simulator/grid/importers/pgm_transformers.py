@@ -54,7 +54,7 @@ def arms(
         raise (control or item).error(f"control_side must be from 0 to {len(ends) - 1}")
     bus = ends[watched]
     try:
-        changer = tap_changer(lambda n: at(n)[place], range(low, high + 1), round(start), bus.name)
+        changer = tap_changer(at, range(low, high + 1), round(start), bus.name, place)
     except FieldError as error:
         if control is not None:
             remarks[f"it is ignored: {error}"].append(control.label)

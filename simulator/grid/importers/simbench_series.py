@@ -116,12 +116,17 @@ def _as_series(
         raise ValueError("backwards")
     times_s = array("d", step_s * np.arange(len(local)))
     first_time = moments[0].replace(tzinfo=zone)
+    reading = (
+        f"{name}: SimBench's factors, every {step_s:g} s from {moments[0]:%Y-%m-%d %H:%M} to "
+        f"{moments[-1]:%Y-%m-%d %H:%M}, {_ZONE}"
+    )
     return {
         column: Series(
-            f"{name} ({column})",
+            name,
             Polyline(times_s, array("d", values[:, at].tobytes())),
             end_s=times_s[-1],
             first_time=first_time,
+            reading=reading,
         )
         for at, column in enumerate(columns)
     }
