@@ -9,9 +9,11 @@ from contextlib import suppress
 from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu import register_message as messages
 
+from protocols.device import DeviceError
 from protocols.modbus.codec import Table
-from protocols.modbus.link import EXCEPTION_BIT, READ_FUNCTIONS, Link, RefusedError, SilenceError
+from protocols.modbus.link import Link, MalformedError, RefusedError, SilenceError
 from protocols.modbus.profile import Pacing
+from protocols.modbus.replies import EXCEPTION_BIT, READ_FUNCTIONS
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +34,9 @@ class Channel:
         self.answers = 0
         self.learned_gap_s = 0.0
         self._unit = unit
+        link.units.add(unit)
         self._written_at = -float("inf")
-        self._other_write_function = False
+        self._other_write_function = self._has_read_back = False
         self._answers_in_a_row = 0
         self._lone_answers = 0
 
@@ -45,7 +48,13 @@ class Channel:
             await self.link.open(max(self.pacing.timeout_s, 2.0))
 
     async def read(self, table: Table, address: int, count: int) -> list[int]:
-        reply = await self._ask(_READS[table](address=address, count=count, dev_id=self._unit))
+        request = _READS[table](address=address, count=count, dev_id=self._unit)
+        try:
+            reply = await self._ask(request)
+        except MalformedError:
+            if not self.link.is_open:
+                raise
+            reply = await self._ask(request)  # noise seldom strikes twice
         return list(struct.unpack_from(f">{count}H", reply, 2))
 
     async def read_if_there(self, table: Table, address: int, count: int) -> list[int] | None:
@@ -82,8 +91,23 @@ class Channel:
         )
         try:
             await self._ask(kind(address=address, registers=words, dev_id=self._unit))
+        except MalformedError as damage:
+            self._written_at = time.monotonic()
+            await self._confirm(address, words, damage)
         finally:
             self._written_at = time.monotonic()
+
+    async def _confirm(self, address: int, words: list[int], damage: MalformedError) -> None:
+        """A write whose receipt is damaged counts if the registers now hold what was written."""
+        try:
+            found = await self.read("holding", address, len(words))
+        except DeviceError:
+            raise damage from None
+        if found != words:
+            raise MalformedError(f"{damage}; register {address} does not hold the new value")
+        if not self._has_read_back:
+            self._has_read_back = True
+            log.warning("%s. The write took effect, so such writes are read back", damage)
 
     async def _ask(self, request: ModbusPDU) -> bytes:
         """A busy unit is asked once more, and for longer while it digests a write."""

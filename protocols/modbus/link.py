@@ -8,27 +8,30 @@ late reply for the next request's.
 import asyncio
 import errno
 import logging
+import math
 import os
 import socket
 import time
 from collections import defaultdict
 from contextlib import suppress
 
-from pymodbus.framer import FramerRTU, FramerSocket
-from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.pdu import ModbusPDU
 
 from protocols.device import DeviceError
 from protocols.errors import InputError
+from protocols.modbus.connection import Connection
 from protocols.modbus.late_replies import LateReplies
 from protocols.modbus.lookup import Lookup
+from protocols.modbus.patience import Patience
+from protocols.modbus.replies import EXCEPTION_BIT as EXCEPTION_BIT
+from protocols.modbus.replies import READ_FUNCTIONS as READ_FUNCTIONS
+from protocols.modbus.replies import body_size, describe_damage
 from protocols.modbus.url import Endpoint, parse_url
 
 # It reports each stray frame as an error; the driver reports what that comes to, once.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
-READ_FUNCTIONS = (3, 4)
-EXCEPTION_BIT = 0x80
-_MAX_BUFFER_BYTES = 1024
+_BITS_PER_BYTE = 11
 # Some devices ignore their first seconds on a connection, so silence must last to end one.
 _DEAD_AFTER_S = 12.0
 _DEAD_AFTER_REQUESTS = 3
@@ -72,77 +75,8 @@ class RefusedError(DeviceError):
         self.is_busy = code in (4, 5, 6)
 
 
-def _fits(reply: bytes, request: ModbusPDU) -> bool:
-    function = request.function_code
-    if len(reply) < 2 or reply[0] != function:
-        return len(reply) >= 2 and reply[0] == function | EXCEPTION_BIT
-    if function in READ_FUNCTIONS:
-        return reply[1] == 2 * request.count <= len(reply) - 2
-    return int.from_bytes(reply[1:3]) == request.address
-
-
-class _Connection(asyncio.Protocol):
-    """Hands the waiting request its own reply, and drops everything else."""
-
-    def __init__(self, endpoint: Endpoint) -> None:
-        self._is_tcp = endpoint.scheme == "tcp"
-        self._framer = (FramerSocket if self._is_tcp else FramerRTU)(DecodePDU(False))
-        self._buffer = b""
-        self._transaction = 0
-        self._waiting: tuple[ModbusPDU, asyncio.Future[None], bool] | None = None
-        self._reply: bytes | None = None
-        self.transport: asyncio.Transport | None = None
-        self.opened_at = self.heard_at = time.monotonic()
-        self.unanswered = 0
-
-    async def exchange(self, request: ModbusPDU, timeout_s: float, wary: bool) -> bytes | None:
-        """None if the time ran out or the connection closed."""
-        if self.transport is None:
-            return None
-        loop = asyncio.get_running_loop()
-        self._transaction = self._framer.next_transaction_id(self._transaction)
-        request.transaction_id = self._transaction
-        if not self._is_tcp:
-            self._buffer = b""  # line noise; a TCP stream must keep its place
-        done: asyncio.Future[None] = loop.create_future()
-        self._waiting, self._reply = (request, done, wary), None
-        timer = loop.call_later(timeout_s, self._finish)
-        self.unanswered += 1
-        try:
-            self.transport.write(self._framer.buildFrame(request))
-            await done
-            return self._reply
-        finally:
-            timer.cancel()
-            self._waiting = None
-
-    def data_received(self, data: bytes) -> None:
-        self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]
-        while self._buffer:
-            used, unit, transaction, reply = self._framer.decode(self._buffer)
-            if not used:
-                return
-            self._buffer = self._buffer[used:]
-            if self._waiting is not None:
-                request, _, wary = self._waiting
-                addressed = (unit, transaction) == (request.dev_id, request.transaction_id)
-                if addressed and _fits(reply, request):
-                    self.heard_at, self.unanswered, self._reply = time.monotonic(), 0, reply
-                    if not wary or reply[0] in READ_FUNCTIONS:
-                        self._finish()
-
-    def _finish(self) -> None:
-        if self._waiting and not self._waiting[1].done():
-            self._waiting[1].set_result(None)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.transport = None
-        self._finish()
-
-    def close(self) -> None:
-        if self.transport is not None:
-            self.transport.abort()
-        self.connection_lost(None)
+class MalformedError(DeviceError):
+    """Something arrived, but it is not a valid reply to the request."""
 
 
 class Link:
@@ -157,10 +91,18 @@ class Link:
         self.late_replies: defaultdict[int, LateReplies] = defaultdict(
             LateReplies
         )  # by unit; RTU only
-        self._connection = _Connection(endpoint)
+        self.units: set[int] = set()  # those that a driver steers or reads
+        self._patience: defaultdict[int, Patience] = defaultdict(Patience)
+        self._connection = self._new_connection()
         self._lookup = Lookup(endpoint.host)
         # RTU frames are told apart by a silence of 3.5 characters.
         self.frame_gap_s = max(38.5 / endpoint.baud, 0.00175) if endpoint.scheme == "rtu" else 0.0
+
+    def _new_connection(self) -> Connection:
+        return Connection(self.endpoint.scheme == "tcp", self._note_reply)
+
+    def _note_reply(self, unit: int) -> None:
+        self._patience[unit].heard(time.monotonic())
 
     @property
     def is_open(self) -> bool:
@@ -174,7 +116,7 @@ class Link:
         if self.is_open:
             return
         where = self.endpoint
-        connection = _Connection(where)
+        connection = self._new_connection()
         try:
             async with asyncio.timeout(timeout_s):
                 connection.transport = await self._open_transport(connection)
@@ -212,11 +154,23 @@ class Link:
         """
         connection, where = self._connection, self.endpoint
         if where.scheme == "rtu":  # the longest request and reply take this long to send
-            timeout_s += 270 * 11 / where.baud
-        reply = await connection.exchange(request, timeout_s, wary)
+            timeout_s += 270 * _BITS_PER_BYTE / where.baud
+        reply = await connection.exchange(request, timeout_s, self._patience_s(request), wary)
         self.idle_since = time.monotonic()
         if reply is not None:
+            if not wary:
+                self._note_reply(request.dev_id)
             return reply
+        if damaged := connection.damaged:
+            connection.damaged = b""
+            is_tcp = where.scheme == "tcp"
+            if is_tcp and connection.unanswered >= _DEAD_AFTER_REQUESTS:
+                connection.close()  # nothing older can arrive on a new connection
+            raise MalformedError(
+                f"unit {request.dev_id} at {where} sent a malformed reply: "
+                + describe_damage(damaged, request, is_tcp)
+            )
+        self._patience[request.dev_id].missed(self.idle_since)
         if connection.transport is None:
             if where.scheme == "rtu":
                 raise DeviceError(f"{where} was closed: check that the adapter is plugged in")
@@ -231,6 +185,16 @@ class Link:
         raise SilenceError(
             f"unit {request.dev_id} at {where} does not answer: check the unit id, and {also}"
         )
+
+    def _patience_s(self, request: ModbusPDU) -> float:
+        """Other units wait meanwhile. Over Modbus TCP a slow reply is common, and gets one chance."""
+        patience, where = self._patience[request.dev_id], self.endpoint
+        wait_s = patience.ask(time.monotonic())
+        if len(self.units) < 2 or (where.scheme == "tcp" and not patience.is_silent):
+            return math.inf
+        # A gateway passes a reply on only when it has all of it.
+        reply_bytes = 0 if where.scheme == "rtu" else body_size(request)
+        return wait_s + (8 + 2 * len(request.registers) + reply_bytes) * _BITS_PER_BYTE / where.baud
 
     def close(self) -> None:
         self._connection.close()

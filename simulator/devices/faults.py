@@ -9,6 +9,17 @@ from protocols.files.typed import Section
 Every = Annotated[int, Meta(ge=0, le=10**9)]  # every Nth time; 0 is never
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 
+Damage = Literal[
+    "noise-around",
+    "cut-short",
+    "last-byte",
+    "wrong-function",
+    "wrong-length",
+    "zero-unit",
+    "zero-transaction",
+    "twice",
+]
+
 
 class Faults(Section, frozen=True):
     # Readings
@@ -40,3 +51,26 @@ class Faults(Section, frozen=True):
     stall_s: Seconds = 1.5
     busy_after_write_s: Seconds = 0.0  # reads fail meanwhile
     offline_at_night: bool = False
+    echoes_requests: bool = False  # as a two-wire adapter does, on RTU
+    damage: Damage | None = None  # what a gateway or an adapter does to replies
+    damage_every: Every = 1
+    damages_only_writes: bool = False
+
+
+def damaged(frame: bytes, damage: Damage, is_tcp: bool) -> bytes:
+    """On RTU, a changed byte also spoils the checksum."""
+
+    def with_bytes(at: int, *new: int) -> bytes:
+        return frame[:at] + bytes(new) + frame[at + len(new) :]
+
+    unit_at = 6 if is_tcp else 0
+    return {
+        "noise-around": b"\x00\xff" + frame + b"\x00",
+        "cut-short": frame[:-2],
+        "last-byte": with_bytes(len(frame) - 1, frame[-1] ^ 1),
+        "wrong-function": with_bytes(unit_at + 1, frame[unit_at + 1] ^ 7),
+        "wrong-length": with_bytes(5, (frame[5] + 2) % 256) if is_tcp else with_bytes(2, 0),
+        "zero-unit": with_bytes(unit_at, 0),
+        "zero-transaction": with_bytes(0, 0, 0) if is_tcp else frame,
+        "twice": frame + frame,
+    }[damage]

@@ -18,6 +18,7 @@ from protocols.device import DeviceError
 from protocols.errors import VoltmeshError
 from protocols.modbus.link import READ_FUNCTIONS, open_serial
 from protocols.modbus.url import parse_url
+from simulator.devices.faults import damaged
 from simulator.devices.unit import (
     DEVICE_FAILURE,
     ILLEGAL_ADDRESS,
@@ -137,6 +138,9 @@ class _Session(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]
+        echoes = self._bus.host_unit.faults.echoes_requests and self._bus.framing == "rtu"
+        if echoes and self._transport is not None:
+            self._transport.write(data)
         while self._buffer and self._transport is not None:
             used, unit_id, transaction, body = self._framer.decode(self._buffer)
             if not used:
@@ -163,7 +167,11 @@ class _Session(asyncio.Protocol):
             except ModbusException:
                 reply = ExceptionResponse(body[0], ILLEGAL_FUNCTION)
         reply.dev_id, reply.transaction_id = unit_id, transaction
-        self._send(self._framer.buildFrame(reply), unit or bus.host_unit)
+        frame, faults = self._framer.buildFrame(reply), (unit or bus.host_unit).faults
+        is_spared = faults.damages_only_writes and body[0] in READ_FUNCTIONS
+        if faults.damage and not is_spared and is_nth(bus.requests, faults.damage_every):
+            frame = damaged(frame, faults.damage, bus.framing == "tcp")
+        self._send(frame, unit or bus.host_unit)
 
     def _send(self, frame: bytes, unit: Unit) -> None:
         faults, count = unit.faults, self._bus.requests
