@@ -2,6 +2,7 @@
 format: 1
 kind: meter
 source: An assumed map, which the plant serves. It describes no product.
+verified: round trip; an assumed map of no product
 unconfirmed:
   - All of it.
 identity:

@@ -3,6 +3,7 @@ kind: meter
 manufacturer: Eastron
 model: SDM230
 source: SDM230.yaml in nielsbasjes/modbus-devices
+verified: one image read
 unconfirmed:
   - The sign of Q.
 usual_units: [1]

@@ -3,6 +3,7 @@ kind: meter
 manufacturer: Eastron
 model: SDM630 Modbus V2
 source: sdm.go in volkszaehler/mbmd; SDM630.yaml in nielsbasjes/modbus-devices
+verified: one image read
 unconfirmed:
   - The sign of Q.
 usual_units: [1]

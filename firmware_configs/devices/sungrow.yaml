@@ -3,6 +3,7 @@ format: 1
 kind: inverter
 manufacturer: Sungrow
 source: registers-sungrow.yaml in bohdan-s/SunGather; readings cross-checked with the templates of evcc
+verified: literal words
 unconfirmed:
   - Every control register. The one source only reads them, and hybrids may differ.
   - The sign of Q, and that its base is the Q rating.
@@ -10,7 +11,7 @@ unconfirmed:
   - That wiring 2 is three-wire, and that the voltages are then line to line.
   - Flash wear. The switches are treated as stored, the setpoints as volatile.
   - The device's own fallback. None is assumed, so both controls are released explicitly.
-  - A WiNet-S dongle lacks some registers, and can give ten times the frequency.
+  - Which registers a WiNet-S dongle lacks. The node does without those that it refuses.
 usual_units: [1]
 pacing: {request_gap_s: 0.03, after_write_s: 1, max_skip: 20}
 table: input
@@ -24,6 +25,11 @@ measurements:
   p_w: {address: 5030, type: u32}
   q_var: {address: 5032, type: i32}
   frequency_hz: {address: 5035, scale: 0.1}
+  frequency_may_be_tenfold: true    # through a WiNet-S dongle
+  state:
+    address: 5037
+    standby: [0x1400, 0x1200, 0x1600]
+    tripped: [0x5500, 0x8000, 0x1300, 0x1500]
 ratings:
   rating_va: {address: 5000, scale: 100}
   p_max_w: {address: 5000, scale: 100}

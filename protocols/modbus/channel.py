@@ -12,7 +12,7 @@ from pymodbus.pdu import register_message as messages
 from protocols.device import DeviceError
 from protocols.modbus.codec import Table
 from protocols.modbus.link import Link, MalformedError, RefusedError, SilenceError
-from protocols.modbus.profile import Pacing
+from protocols.modbus.profile import OtherUnit, Pacing
 from protocols.modbus.replies import EXCEPTION_BIT, READ_FUNCTIONS
 
 log = logging.getLogger(__name__)
@@ -28,12 +28,16 @@ _BUSY_RETRY_S = 0.05
 
 
 class Channel:
-    def __init__(self, link: Link, unit: int, pacing: Pacing) -> None:
+    def __init__(
+        self, link: Link, unit: int, pacing: Pacing, other_units: tuple[OtherUnit, ...] = ()
+    ) -> None:
         self.link = link
         self.pacing = pacing
         self.answers = 0
+        self.seen: dict[Table, dict[int, int]] | None = None  # set it to keep all that is read
         self.learned_gap_s = 0.0
         self._unit = unit
+        self._other_units = other_units
         link.units.add(unit)
         self._written_at = -float("inf")
         self._other_write_function = self._has_read_back = False
@@ -43,24 +47,33 @@ class Channel:
     def __str__(self) -> str:
         return f"unit {self._unit} at {self.link.endpoint}"
 
+    def unit_at(self, address: int) -> int:
+        others = (each.unit for each in self._other_units if each.first <= address <= each.last)
+        return next(others, self._unit)
+
     async def open(self) -> None:
         async with self.link.lock:
             await self.link.open(max(self.pacing.timeout_s, 2.0))
 
     async def read(self, table: Table, address: int, count: int) -> list[int]:
-        request = _READS[table](address=address, count=count, dev_id=self._unit)
+        request = _READS[table](address=address, count=count, dev_id=self.unit_at(address))
         try:
             reply = await self._ask(request)
         except MalformedError:
             if not self.link.is_open:
                 raise
             reply = await self._ask(request)  # noise seldom strikes twice
-        return list(struct.unpack_from(f">{count}H", reply, 2))
+        words = list(struct.unpack_from(f">{count}H", reply, 2))
+        if self.seen is not None:
+            self.seen[table].update(enumerate(words, address))
+        return words
 
-    async def read_if_there(self, table: Table, address: int, count: int) -> list[int] | None:
+    async def read_if_there(
+        self, table: Table, address: int, count: int, *, once: bool = False
+    ) -> list[int] | None:
         """None if there are no such registers. A unit that was answering gets a second chance."""
         try:
-            if self._answers_in_a_row:
+            if self._answers_in_a_row and not once:
                 with suppress(SilenceError):
                     return await self.read(table, address, count)
             return await self.read(table, address, count)
@@ -90,7 +103,7 @@ class Channel:
             else messages.WriteMultipleRegistersRequest
         )
         try:
-            await self._ask(kind(address=address, registers=words, dev_id=self._unit))
+            await self._ask(kind(address=address, registers=words, dev_id=self.unit_at(address)))
         except MalformedError as damage:
             self._written_at = time.monotonic()
             await self._confirm(address, words, damage)
@@ -113,7 +126,8 @@ class Channel:
         """A busy unit is asked once more, and for longer while it digests a write."""
         retried = False
         while (reply := await self._exchange(request))[0] & EXCEPTION_BIT:
-            refusal = RefusedError(str(self), request.function_code, reply[1])
+            who = f"unit {request.dev_id} at {self.link.endpoint}"
+            refusal = RefusedError(who, request.function_code, reply[1])
             digesting = time.monotonic() - self._written_at < _BUSY_AFTER_WRITE_S
             if not refusal.is_busy or (retried and not digesting):
                 raise refusal
@@ -132,14 +146,14 @@ class Channel:
         async with link.lock:
             if link.endpoint.scheme == "tcp":
                 return await self._send(request, wary=False)
-            if count and (other := link.late_replies[self._unit].clearing_length(count)):
+            if count and (other := link.late_replies[request.dev_id].clearing_length(count)):
                 address = min(request.address, 0x10000 - other)
-                clearing = type(request)(address=address, count=other, dev_id=self._unit)
+                clearing = type(request)(address=address, count=other, dev_id=request.dev_id)
                 await self._send_rtu(clearing, other)
             return await self._send_rtu(request, count)
 
     async def _send_rtu(self, request: ModbusPDU, count: int | None) -> bytes:
-        late_replies = self.link.late_replies[self._unit]
+        late_replies = self.link.late_replies[request.dev_id]
         wary = late_replies.is_behind
         maybe_older = late_replies.asked(count)
         reply = await self._send(request, wary)

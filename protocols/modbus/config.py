@@ -10,6 +10,8 @@ from protocols.files.typed import Section
 from protocols.modbus.codec import Address
 from protocols.modbus.url import parse_url
 
+Percent = Annotated[float, Meta(ge=0, le=100)]
+
 
 class DeviceConfig(Section, frozen=True):
     url: str
@@ -29,8 +31,13 @@ class DeviceConfig(Section, frozen=True):
     # Nothing else steers this device, so a control found switched on is a leftover of ours.
     sole_controller: bool = False
     flash_writes_per_day: Annotated[int, Meta(ge=1, le=100_000)] = 50
+    # A hybrid's battery is not made to discharge below the first, or to charge above the second.
+    soc_min_pct: Percent | None = None
+    soc_max_pct: Percent | None = None
 
     def __post_init__(self) -> None:
+        if self.soc_max_pct is not None and self.soc_max_pct <= (self.soc_min_pct or 0):
+            raise FieldError("must be above soc_min_pct", "soc_max_pct")
         if parse_url(self.url, "url").scheme != "tcp" and not 1 <= self.unit <= 247:
             raise FieldError(
                 "an RTU unit id is 1 to 247; 0 would address every device on the line", "unit"

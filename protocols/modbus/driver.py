@@ -10,6 +10,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from protocols.adapter import TerminalAdapter
 from protocols.controls import revert_time_s
 from protocols.device import (
     RELEASED,
@@ -36,6 +37,7 @@ _FIRST_BACKOFF_S = 0.1
 _MAX_BACKOFF_S = 3.0
 _SHARED_BACKOFF_TIMEOUTS = 5  # so that a silent unit leaves most of a shared line to the others
 _DISCOVERY_PATIENCE_S = 3.0
+_VARIANT_CHECK_S = 60.0
 _DUSK_SHARE = 0.02  # of the rating
 _STRAY_ZERO_FRAMES = 5  # more in a row are the truth: the terminals are dead
 
@@ -67,9 +69,14 @@ class Driver:
         limits = fallback_ratings or Ratings()
         self._discovery = Discovery(config, meter, limits)
         self._link = pool.get(config.url)
+        profile = self._discovery.profile
         self._channel = Channel(
-            self._link, config.unit, pacing_for(config, self._discovery.profile)
+            self._link,
+            profile.main_unit(config.unit),
+            pacing_for(config, profile),
+            profile.other_units,
         )
+        self._adapter = TerminalAdapter()
         self._writer = Writer(
             self._channel,
             self.revert_s,
@@ -80,6 +87,7 @@ class Driver:
         )
         self._map: DeviceMap | None = None
         self._map_epoch = -1
+        self._discovered_at = 0.0
         self._plan: list[Request] = []
         self._tables: Tables = {"holding": {}, "input": {}}
         self._must_discover = True
@@ -102,6 +110,11 @@ class Driver:
         return self._writer.taken
 
     @property
+    def standing(self) -> Setpoint:
+        """What somebody else has set, as the device takes it. `info` has it for the terminal."""
+        return self._writer.keeper.device.standing
+
+    @property
     def channel(self) -> Channel:
         return self._channel
 
@@ -117,6 +130,8 @@ class Driver:
         return self._writable_map()
 
     async def read(self) -> Measurement:
+        if self._asleep and self._discovery.profile.variants and self._is_map_old():
+            self._must_discover = True  # a dead terminal does not show which variant it is
         try:
             measurement = await self._measure(await self._discovered())
             if self._asleep and not measurement.asleep:
@@ -135,11 +150,11 @@ class Driver:
         await self._note_sleep(measurement.asleep)
         if not measurement.asleep:
             await self._check_controls()
-        return measurement
+        return self._adapter.observe(measurement, time.monotonic())
 
     def correction(self, decided: Setpoint) -> Setpoint | None:
         """What the device holds of ours, or None if `decided` was carried out and still holds."""
-        return None if self._read_only else self._writer.keeper.correction(decided)
+        return None if self._read_only else self._adapter.correction(self._writer.keeper, decided)
 
     async def write(
         self, setpoint: Setpoint, *, reassert: bool | Collection[Control] = False
@@ -147,8 +162,10 @@ class Driver:
         """Raises DeviceError if any control failed. The others have then been written."""
         ceiling_w = setpoint.p_w
         self._ceiling_w = math.inf if ceiling_w is None else ceiling_w
-        if not self._read_only and (setpoint != RELEASED or self.taken):
-            await self._apply(setpoint, reassert, releasing=False)
+        commands = self._adapter.commands(setpoint)
+        if not self._read_only and (commands != RELEASED or self.taken):
+            lagging = reassert if isinstance(reassert, bool) else self._adapter.reassert(reassert)
+            await self._apply(commands, lagging, releasing=False)
 
     async def release(self) -> None:
         """Let go of all that was taken, at once. Raises DeviceError if that fails."""
@@ -159,7 +176,7 @@ class Driver:
                 if not self._map_is_current() or self._discovering:
                     await self.connect()
                 await self._check_controls()
-                await self._apply(RELEASED, False, releasing=True)
+                await self._apply(self._adapter.commands(RELEASED), False, releasing=True)
                 await self._writer.restore_settings()
             except DeviceError:
                 if last_try:
@@ -167,10 +184,11 @@ class Driver:
 
     async def abandon(self, setpoint: Setpoint = RELEASED) -> None:
         """Write one step of the way to a release, and refresh no timer. Never raises."""
+        commands = self._adapter.commands(setpoint)
         if self._read_only or not self.taken or isinstance(self._failure, SilenceError):
             return
         with suppress(DeviceError):  # it stays taken, so the next cycle tries again
-            await self._apply(setpoint, False, releasing=True)
+            await self._apply(commands, False, releasing=True)
 
     def close(self) -> None:
         if self._discovering is not None:
@@ -185,6 +203,7 @@ class Driver:
         except DeviceError:
             self._errors += 1
             raise
+        self._writer.may_charge_more = self._adapter.may_charge_more
         try:
             await self._writer.apply(device, setpoint, reassert, releasing)
         except asyncio.CancelledError:
@@ -199,7 +218,7 @@ class Driver:
             self._note_info()
 
     def _note_info(self) -> None:
-        before, self.info = self.info, self._writer.keeper.device
+        before, self.info = self.info, self._adapter.describe(self._writer.keeper.device)
         limit_w = self.info.standing.p_limit_w
         if self._read_only or limit_w == (before.standing.p_limit_w if before else None):
             return
@@ -229,6 +248,9 @@ class Driver:
         self._has_generated = self._has_generated or not is_faint
         has_cause = measured.tripped or self._ceiling_w < 2 * _DUSK_SHARE * rating_va
         self._dusk = self._has_generated and is_faint and not has_cause
+
+    def _is_map_old(self) -> bool:
+        return time.monotonic() - self._discovered_at > _VARIANT_CHECK_S
 
     def _map_is_current(self) -> bool:
         """Behind a new connection there may be another device, or the same with a new layout."""
@@ -273,8 +295,11 @@ class Driver:
             self._note_failure(error, away=True)
             return
         await self._writer.meet(found)
+        if self._adapter.kind != (found.hybrid, found.q_base_w):
+            self._adapter = TerminalAdapter(found.hybrid, found.q_base_w)
         self._note_info()
         self._map, self._map_epoch, self._must_discover = found, epoch, False
+        self._discovered_at = time.monotonic()
         self._plan = plan_reads(
             found.sensors.registers(), self._channel.pacing.max_read, found.max_skip
         )

@@ -58,6 +58,10 @@ _REFUSALS = {
 }
 
 
+class UnreachableError(DeviceError):
+    """The connection or the serial port cannot be opened."""
+
+
 class SilenceError(DeviceError):
     """The link is up, but the unit gave no reply in time."""
 
@@ -123,14 +127,16 @@ class Link:
         except TimeoutError:
             if self._lookup.is_overdue:
                 cure = "check the name server, or give the address"
-                raise DeviceError(f"no answer for the name {where.host}: {cure}") from None
-            raise DeviceError(f"{where} {_OPEN_CURES[errno.EHOSTUNREACH]}") from None
+                raise UnreachableError(f"no answer for the name {where.host}: {cure}") from None
+            raise UnreachableError(f"{where} {_OPEN_CURES[errno.EHOSTUNREACH]}") from None
         except socket.gaierror:
-            raise DeviceError(f"the name {where.host} is not known: check its spelling") from None
+            raise UnreachableError(
+                f"the name {where.host} is not known: check its spelling"
+            ) from None
         except OSError as error:
             number = error.errno or errno.ENOTTY  # pyserial gives none for what is no serial port
             cure = _OPEN_CURES.get(number) or f"cannot be opened: {os.strerror(number)}"
-            raise DeviceError(f"{where} {cure}") from None
+            raise UnreachableError(f"{where} {cure}") from None
         connection.opened_at = connection.heard_at = time.monotonic()
         self._connection = connection
         self.epoch += 1
@@ -187,7 +193,7 @@ class Link:
         )
 
     def _patience_s(self, request: ModbusPDU) -> float:
-        """Other units wait meanwhile. Over Modbus TCP a slow reply is common, and gets one chance."""
+        """Other units wait meanwhile. Over Modbus TCP slow replies are common, so one may pass."""
         patience, where = self._patience[request.dev_id], self.endpoint
         wait_s = patience.ask(time.monotonic())
         if len(self.units) < 2 or (where.scheme == "tcp" and not patience.is_silent):

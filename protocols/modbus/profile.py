@@ -1,12 +1,11 @@
 """A device profile: which registers mean what. docs/reference/profiles.md describes the format."""
 
 from functools import cache
-from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from firmware_configs import FOLDER
 from protocols.device import Control, DeviceKind
@@ -14,6 +13,14 @@ from protocols.errors import FieldError, suggest
 from protocols.files.document import Document, Positive
 from protocols.files.typed import Section
 from protocols.modbus.codec import Address, Register, Table, WordOrder
+from protocols.modbus.control_spec import ControlSpec as ControlSpec
+from protocols.modbus.control_spec import PercentBase as PercentBase
+from protocols.modbus.registers import Condition, Settings
+from protocols.modbus.registers import Fixed as Fixed
+from protocols.modbus.registers import State as State
+from protocols.modbus.registers import Switch as Switch
+from protocols.modbus.registers import Text as Text
+from protocols.modbus.registers import Writes as Writes
 from protocols.modbus.sunspec.layout import layout
 
 FORMAT = 1
@@ -25,44 +32,9 @@ Phases = Annotated[tuple[Register, ...], Meta(max_length=3)]
 Rating = Literal[
     "rating_va", "p_max_w", "q_inject_max_var", "q_absorb_max_var", "charge_max_w", "capacity_wh"
 ]
-PercentBase = Literal["rating_va", "p_max_w", "q_max_var", "charge_max_w"]
+BatteryLimit = Literal["discharge_max_w", "soc_min_pct", "soc_max_pct"]
+UnitId = Annotated[int, Meta(ge=0, le=255)]
 R = TypeVar("R", bound=Register)
-
-
-class Fixed(Register, frozen=True, kw_only=True):
-    """A register and a value for it."""
-
-    value: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.scale_factor_at is None and not self.holds(self.value):
-            raise FieldError(f"{self.value:g} does not fit a {self.type}", "value")
-
-
-class Switch(Register, frozen=True):
-    enabled: int = 1
-    disabled: int = 0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.enabled == self.disabled or not all(map(self.holds, (self.enabled, self.disabled))):
-            raise FieldError(f"'enabled' and 'disabled' must differ and fit a {self.type}")
-
-
-class State(Register, frozen=True):
-    running: int = 0  # what the plant serves; any value not listed below reads as running
-    asleep: tuple[int, ...] = ()
-    standby: tuple[int, ...] = ()  # asleep, unless a setpoint of ours may be the cause
-    tripped: tuple[int, ...] = ()
-
-
-class Text(Section, frozen=True):
-    address: Address
-    size: Annotated[int, Meta(ge=1, le=64)]
-
-
-Writes = Annotated[tuple[Fixed, ...], Meta(max_length=32)]
 
 
 class Measurements(Section, frozen=True):
@@ -74,31 +46,36 @@ class Measurements(Section, frozen=True):
     frequency_hz: Register | None = None
     soc_pct: Register | None = None
     state: State | None = None
-
-
-class ControlSpec(Section, frozen=True):
-    value: Register
-    percent_of: PercentBase | None = None
-    timer: Register | None = None
-    lapses_after_s: Positive | None = None  # a timer that cannot be set
-    setup: Writes = ()
-    enable: Switch | None = None
-    release: Writes = ()
-    write_only: bool = False
+    # Each of these three is the sum of its registers.
+    phase_p_w: Phases = ()  # in the place of `p_w`
+    battery_w: Phases = ()  # discharging is positive
+    grid_w: Phases = ()  # export is positive
+    charging_when: Fixed | None = None  # for a `battery_w` that has no sign
+    frequency_may_be_tenfold: bool = False
 
     def __post_init__(self) -> None:
-        if self.value.flash and (self.timer or self.lapses_after_s):
-            raise FieldError("a timer needs refreshing, which would wear this flash out", "value")
-        written = (self.value, self.timer, self.enable, *self.setup, *self.release)
-        if any(register and register.table == "input" for register in written):
-            raise FieldError("an input register cannot be written; remove 'table'")
-        if any(register and register.scale_factor_at is not None for register in written[1:]):
-            raise FieldError("of a control's registers, only 'value' takes 'scale_factor_at'")
-        for one, other in combinations(filter(None, (self.value, self.timer, self.enable)), 2):
-            if set(one.span) & set(other.span):
-                raise FieldError(
-                    f"the {one.type} at {one.address} overlaps the {other.type} at {other.address}"
-                )
+        if self.p_w and self.phase_p_w:
+            raise FieldError("give either 'p_w' or 'phase_p_w'", "phase_p_w")
+
+
+class Variant(Section, frozen=True):
+    """Readings and controls that replace the profile's own, on the models that match."""
+
+    when: Annotated[tuple[Condition, ...], Meta(min_length=1, max_length=8)]
+    measurements: Measurements = Measurements()
+    controls: dict[Control, ControlSpec] = {}  # noqa: RUF012
+
+
+class OtherUnit(Section, frozen=True):
+    """A range of addresses that the device serves under another unit id."""
+
+    unit: UnitId
+    first: Address
+    last: Address
+
+    def __post_init__(self) -> None:
+        if self.first > self.last:
+            raise FieldError("must not be below 'first'", "last")
 
 
 class Pacing(Section, frozen=True):
@@ -132,7 +109,7 @@ class Profile(Section, frozen=True):
     model: str | None = None
     source: str | None = None
     unconfirmed: tuple[str, ...] = ()
-    usual_units: tuple[Annotated[int, Meta(ge=0, le=255)], ...] = ()
+    usual_units: tuple[UnitId, ...] = ()
     sunspec: SunSpecVariant | None = None
     pacing: Pacing = Pacing()
     table: Table = "holding"  # for the registers that are only read
@@ -140,8 +117,12 @@ class Profile(Section, frozen=True):
     identity: dict[Literal["model", "serial", "version"], Text] = {}  # noqa: RUF012
     measurements: Measurements | None = None
     ratings: dict[Rating, Register | Positive] = {}  # noqa: RUF012
-    startup: Writes = ()
+    startup: Settings = ()
     controls: dict[Control, ControlSpec] = {}  # noqa: RUF012
+    battery: dict[BatteryLimit, Register | Positive] = {}  # noqa: RUF012
+    variants: Annotated[tuple[Variant, ...], Meta(max_length=16)] = ()
+    other_units: Annotated[tuple[OtherUnit, ...], Meta(max_length=8)] = ()
+    verified: str | None = None  # how, for the manual's table
 
     def __post_init__(self) -> None:
         measured = self.measurements
@@ -151,16 +132,31 @@ class Profile(Section, frozen=True):
             raise FieldError("give 'phase_voltages_v' or 'line_voltages_v'", "measurements")
         if self.kind == "meter" and self.controls:
             raise FieldError("a meter has no controls; change 'kind'", "controls")
-        for name, control in self.controls.items():
-            if name == "voltage" and control.percent_of:
-                raise FieldError("a voltage is set in volts", "controls", name, "percent_of")
-            switch = control.enable is not None and not control.enable.flash
-            if not (switch or control.release) and name != "q" and not control.percent_of:
-                message = "nothing lets go of this control; add 'enable' or 'release'"
-                raise FieldError(message, "controls", name)
-            if name != "p_limit" and name != "voltage" and control.value.type[0] == "u":
-                message = f"'{name}' is signed; use an i16, i32 or f32"
-                raise FieldError(message, "controls", name, "value")
+        if self.variants and not measured:
+            raise FieldError("a SunSpec profile has none; remove them", "variants")
+        self._check_controls(self.controls, "controls")
+        for index, variant in enumerate(self.variants):
+            self._check_controls(variant.controls, "variants", index, "controls")
+
+    def _check_controls(self, controls: dict[Control, ControlSpec], *at: str | int) -> None:
+        for name, control in controls.items():
+            control.check_as(name, *at, name)
+            if control.acts_on == "grid" and not (self.measurements and self.measurements.grid_w):
+                raise FieldError("needs the reading 'grid_w'; add it", *at, name, "acts_on")
+            if control.q_value and "q" in controls:
+                raise FieldError("'q' is a control already; remove one", *at, name, "q_value")
+
+    def main_unit(self, named: int) -> int:
+        """The unit id for most registers. Naming one of the others stands for the usual one."""
+        is_other = any(other.unit == named for other in self.other_units)
+        return self.usual_units[0] if is_other and self.usual_units else named
+
+    def with_variant(self, variant: Variant) -> "Profile":
+        given = {key: value for key, value in asdict(variant.measurements).items() if value}
+        if given.keys() & {"p_w", "phase_p_w"}:
+            given = {"p_w": None, "phase_p_w": ()} | given
+        measurements = replace(self.measurements or Measurements(), **given)
+        return replace(self, measurements=measurements, controls=self.controls | variant.controls)
 
     def for_reading(self, register: R) -> R:
         """`register` with the profile's defaults filled in."""

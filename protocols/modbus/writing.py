@@ -1,59 +1,35 @@
 """The steps of a `ControlKeeper`, as Modbus requests."""
 
-import logging
 import math
 import time
 import zlib
 from collections.abc import Collection, Iterable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from protocols.controls import REFRESHES_PER_TIMER, ControlKeeper, Step
 from protocols.device import Control, DeviceError, Ratings, Setpoint
+from protocols.modbus import setpoints
 from protocols.modbus.channel import Channel
-from protocols.modbus.codec import Register
 from protocols.modbus.config import DeviceConfig
-from protocols.modbus.discovery import read_register
-from protocols.modbus.link import RefusedError, SilenceError
+from protocols.modbus.link import SilenceError
 from protocols.modbus.maps import ControlMap, DeviceMap, fill_ratings, fixed
-from protocols.modbus.memory import DeviceMemory, Setting
+from protocols.modbus.memory import DeviceMemory
 from protocols.modbus.profile import Fixed, Switch
-from protocols.modbus.read_back import read_control
+from protocols.modbus.read_back import read_control, read_register
+from protocols.modbus.setpoints import Encoded
+from protocols.modbus.storing import ControlError, FlashBudget, FlashSpentError, RegisterStore, log
 
-__all__ = ["REFRESHES_PER_TIMER", "ControlError", "FlashBudget", "Writer"]
+__all__ = ["REFRESHES_PER_TIMER", "ControlError", "FlashBudget", "Writer", "log"]
 
-log = logging.getLogger(__name__)
-
-_DAY_S = 86_400
-
-
-class ControlError(DeviceError):
-    """One control cannot be set now. The others may still work."""
-
-
-class FlashBudget:
-    """A day's writes may come at once, and are earned back over a day."""
-
-    def __init__(self, per_day: int, now: float, spent: float = 0.0) -> None:
-        self._per_day = per_day
-        self._left = max(per_day - spent, 0.0)
-        self._at = now
-
-    @property
-    def spent(self) -> float:
-        return self._per_day - self._left
-
-    def spend(self, now: float) -> bool:
-        earned = (now - self._at) * self._per_day / _DAY_S
-        self._left, self._at = min(self._left + earned, self._per_day), now
-        if self._left < 1:
-            return False
-        self._left -= 1
-        return True
+_FINE_WRITES = 10  # to flash, before small changes are left out
+_STORED_STEP = 0.03  # of the rating
 
 
 class _Written(Struct):
-    words: list[int]
+    value: float
+    encoded: Encoded
     exponent: int
 
 
@@ -78,6 +54,7 @@ class Writer:
         sole_controller: bool = False,
     ) -> None:
         self.errors = 0
+        self.may_charge_more = False  # a battery's window is left open on the side of charging
         self._channel = channel
         self._revert_s = revert_s
         self._flash_per_day = flash_per_day
@@ -85,7 +62,9 @@ class Writer:
         self._sole_controller = sole_controller
         self._memory = memory or DeviceMemory(DeviceConfig("tcp://localhost"), None)
         self._written: dict[Control, _Written] = {}
-        self._releasing = False
+        self._parts: dict[Control, Step] = {}  # of a request that carries several controls
+        self._relatching: set[Control] = set()
+        self._rating_va = 0.0
         self._recall(self._memory.has_history)
 
     @property
@@ -94,7 +73,7 @@ class Writer:
 
     @property
     def owes_release(self) -> bool:
-        return bool(self.keeper.claims or self._originals)
+        return bool(self.keeper.claims or self._registers.originals)
 
     async def meet(self, device: DeviceMap) -> None:
         """Call after each discovery."""
@@ -108,11 +87,14 @@ class Writer:
             self.disown_settings()
         await self._memory.update(serial=serial or known.serial, layout=layout)
         timers_s = {
-            control: self._revert_s if way.timer else way.lapses_after_s or 0.0
+            control: setpoints.timer_time_s(way.timer, self._revert_s)
+            if way.timer
+            else way.lapses_after_s or 0.0
             for control, way in device.controls.items()
         }
         ratings = fill_ratings(device.info.ratings, self._limits)
-        self.keeper.meet(device.info, timers_s, ratings.rating_va or ratings.p_max_w or 0.0)
+        self._rating_va = ratings.rating_va or ratings.p_max_w or 0.0
+        self.keeper.meet(device.info, timers_s, self._rating_va)
         self._written.clear()
 
     def forget(self) -> None:
@@ -142,7 +124,7 @@ class Writer:
         """
         if isinstance(reassert, bool):
             reassert = tuple(device.controls) if reassert else ()
-        keeper, may_retry, self._releasing = self.keeper, True, releasing
+        keeper, may_retry, self._registers.is_releasing = self.keeper, True, releasing
         for step in keeper.steps(setpoint, time.monotonic(), reassert, refresh=not releasing):
             await self._remember()
             while True:
@@ -161,31 +143,28 @@ class Writer:
 
     async def let_go(self, device: DeviceMap, control: Control) -> None:
         """Release one control at once, and leave the others as they are."""
-        self._releasing = True
+        self._registers.is_releasing = True
         await self._carry_out(device, self.keeper.release_of(control))
         await self._remember()
 
     def disown_settings(self) -> None:
         """The addresses now mean something else, so nothing may be put back there."""
-        self._originals.clear()
+        self._registers.originals.clear()
 
     async def restore_settings(self) -> None:
         """Put back what `_arm` changed on the way. It may wear flash, so it waits for the end."""
-        self._releasing = True
-        for address in reversed(list(self._originals)):
-            await self._put_back(address)
+        for address in reversed(list(self._registers.originals)):
+            await self._registers.put_back(address)
         await self._remember()
 
     def _recall(self, has_history: bool) -> None:
         state = self._memory.state
         claims = state.claims if has_history else None
         self.keeper = ControlKeeper(self._revert_s, claims, self._sole_controller)
-        self._originals = {setting.register.address: setting for setting in state.settings}
-        spent = self._memory.flash_spent(self._flash_per_day)
-        self._budget = FlashBudget(self._flash_per_day, time.monotonic(), spent)
+        self._registers = RegisterStore(self._channel, self._memory, self._flash_per_day)
 
     async def _remember(self) -> None:
-        settings = tuple(self._originals.values())
+        settings = tuple(self._registers.originals.values())
         await self._memory.update(claims=dict(self.keeper.claims), settings=settings)
 
     async def _carry_out(self, device: DeviceMap, step: Step) -> None:
@@ -197,74 +176,140 @@ class Writer:
             self.keeper.found(control, await read_control(self._channel, device, control), began)
             return
         # Absent until every write is acknowledged: after a failure, the next try starts afresh.
-        written = self._written.pop(control, None)
-        if step.kind == "release":
+        before = self._written.pop(control, None)
+        if way.one_write:
+            await self._write_at_once(device, step)
+        elif step.kind == "release":
             await self._release(way)
-        elif step.kind == "change" and written is not None:
-            words = await self._encode(device, step, written.exponent)
-            if words != written.words:
-                await self._put_words(way.value, words)
-                if way.relatch:
-                    await self._switch_on(way.enable, relatch=True)
-            self._written[control] = _Written(words, written.exponent)
         else:
-            exponent = await self._exponent(way.value)
-            words = await self._encode(device, step, exponent)
-            is_new = written is None or words != written.words
-            await self._arm(way, step, words, step.kind == "reassert" or (way.relatch and is_new))
-            if step.kind != "restore":
-                self._written[control] = _Written(words, exponent)
+            try:
+                await self._hold(device, step, before)
+            except FlashSpentError:
+                # A forced battery must not be stuck. It may go on charging if more is wanted.
+                is_forced = control == "p_set" and way.acts_on != "terminal"
+                if is_forced and not (before and step.value <= before.value <= 0):
+                    await self._release(way)
+                elif before is not None:
+                    self._written[control] = before
+                raise
         self.keeper.done(step, began)
 
+    async def _hold(self, device: DeviceMap, step: Step, before: _Written | None) -> None:
+        control, registers = step.control, self._registers
+        way = device.controls[control]
+        if step.kind == "reassert" and way.relatch:
+            self._relatching.add(control)  # it has shown that it needs this
+        if before and step.kind in ("change", "refresh") and self._spares_flash(way, step, before):
+            step = replace(step, value=before.value)
+        is_change = step.kind == "change" and before is not None
+        exponent = before.exponent if before and is_change else await registers.exponent(way.value)
+        encoded = await self._encode(device, step, exponent)
+        is_new = before is None or encoded != before.encoded
+        relatch = step.kind == "reassert" or (is_new and control in self._relatching)
+        if not is_change:
+            await self._arm(way, step, encoded, before, relatch)
+        elif is_new:
+            await self._put_value(way, encoded, before)
+            if way.enable and not way.enable.flash and (relatch or way.repeats_enable):
+                await self._switch_on(way.enable, relatch)
+        if step.kind != "restore":
+            self._written[control] = _Written(step.value, encoded, exponent)
+
+    def _spares_flash(self, way: ControlMap, step: Step, before: _Written) -> bool:
+        """Once the budget is in real use, a small change is not worth a write."""
+        is_small = abs(step.value - before.value) < _STORED_STEP * self._rating_va
+        is_in_use = self._registers.flash_spent > _FINE_WRITES
+        return way.value.flash and is_small and is_in_use and step.value != 0
+
     async def _release(self, way: ControlMap) -> None:
+        registers = self._registers
         if way.enable is not None and not way.enable.flash:
-            await self._put(fixed(way.enable, way.enable.disabled), releasing=True)
+            await registers.put(fixed(way.enable, way.enable.disabled), releasing=True)
         for write in way.release:
-            await self._put(write, releasing=True)
-        if way.timer is not None and not way.timer.flash and way.timer.address in self._originals:
-            await self._put_back(way.timer.address)  # or it would end the next user's setpoint
+            await registers.put(write, releasing=True)
+        if way.timer is not None and not way.timer.flash:
+            await registers.put_back(way.timer.address)  # or it would end the next user's setpoint
 
-    async def _put_back(self, address: int) -> None:
-        setting = self._originals[address]
-        try:
-            await self._put_words(setting.register, setting.words, releasing=True)
-        except RefusedError as refusal:  # the others can still go back
-            log.warning("register %d was not put back: %s", address, refusal)
-        del self._originals[address]
-
-    async def _arm(self, way: ControlMap, step: Step, words: list[int], relatch: bool) -> None:
+    async def _arm(
+        self, way: ControlMap, step: Step, encoded: Encoded, before: _Written | None, relatch: bool
+    ) -> None:
         """The timer comes before the value, and the value before what brings it into force.
 
         A refresh repeats all that is volatile: devices differ in which write restarts the timer,
         and one that restarted unseen must not be switched on without it.
         """
         is_refresh, is_restore = step.kind == "refresh", step.kind == "restore"
-        before = () if is_restore else way.setup
-        if way.timer is not None:
-            if not way.timer.holds(step.timer_s):
-                raise ControlError(f"the timer of {self._channel} cannot hold revert_s: lower it")
-            before = (fixed(way.timer, step.timer_s), *before)
 
         async def settle(settings: Iterable[Fixed]) -> None:
             for setting in settings:
                 if not (is_refresh and setting.flash):
                     is_first = not (is_refresh or is_restore or way.write_only)
-                    await self._put(setting, releasing=is_restore, restore=is_first)
+                    await self._registers.put(setting, releasing=is_restore, restore=is_first)
 
-        await settle(before)
-        await self._put_words(way.value, words, releasing=is_restore)
+        await settle((*self._timer_setting(way, step), *(() if is_restore else way.setup)))
+        await self._put_value(way, encoded, before, releasing=is_restore)
         await settle(filter(None, [way.mode]))
         if way.enable is not None and not (is_refresh and way.enable.flash):
             await self._switch_on(way.enable, relatch)
 
-    async def _switch_on(self, switch: Switch | None, relatch: bool) -> None:
-        if switch is None:
-            return
-        if relatch and not switch.flash:
-            await self._put(fixed(switch, switch.disabled))
-        await self._put(fixed(switch, switch.enabled), restore=switch.flash)
+    def _timer_setting(self, way: ControlMap, step: Step) -> tuple[Fixed, ...]:
+        if way.timer is None:
+            return ()
+        if not way.timer.holds(step.timer_s):
+            raise ControlError(f"the timer of {self._channel} cannot hold revert_s: lower it")
+        return (fixed(way.timer, step.timer_s),)
 
-    async def _encode(self, device: DeviceMap, step: Step, exponent: int) -> list[int]:
+    async def _put_value(
+        self, way: ControlMap, encoded: Encoded, before: _Written | None, releasing: bool = False
+    ) -> None:
+        """When the sign changes, the state between the two writes is the one with less power."""
+        registers, direction = self._registers, encoded.direction
+        if direction and before and before.value > 0 and not way.negative_value:
+            await registers.put(direction, releasing=releasing)
+            direction = None
+        await registers.put_words(encoded.register, encoded.words, releasing)
+        if direction is not None:
+            await registers.put(direction, releasing=releasing)
+
+    async def _switch_on(self, switch: Switch, relatch: bool) -> None:
+        if relatch and not switch.flash:
+            await self._registers.put(fixed(switch, switch.disabled))
+        await self._registers.put(fixed(switch, switch.enabled), restore=switch.flash)
+
+    async def _write_at_once(self, device: DeviceMap, step: Step) -> None:
+        """A P target and its Q share the request, so each step repeats the other's value."""
+        way = device.controls[step.control]
+        is_q_part = step.control == "q" and way.q_value is not None
+        main: Control = "p_set" if is_q_part else step.control
+        way, parts = device.controls[main], dict(self._parts)
+        if step.kind == "release":
+            parts.pop(step.control, None)
+        else:
+            parts[step.control] = step
+        if main in parts or not is_q_part:
+            await self._channel.write(*await self._request_of(device, main, parts))
+        elif step.kind != "release":
+            raise ControlError(f"{self._channel} takes Q only together with a P target")
+        self._parts = parts
+
+    async def _request_of(
+        self, device: DeviceMap, main: Control, parts: dict[Control, Step]
+    ) -> tuple[int, list[int]]:
+        way, is_on = device.controls[main], main in parts
+        step = parts.get(main, Step("release", main, timer_s=self._revert_s))
+        settings = [*self._timer_setting(way, step), *way.setup]
+        if way.enable is not None:
+            settings.append(fixed(way.enable, way.enable.enabled if is_on else way.enable.disabled))
+        values = [await self._encode(device, step, await self._registers.exponent(way.value))]
+        if way.q_value is not None:
+            q_var = parts["q"].value if is_on and "q" in parts else 0.0
+            values.append(await self._encode(device, Step("change", "q", q_var), 0))
+        settings += filter(None, (value.direction for value in values))
+        fields = {setting.address: setting.encode(setting.value) for setting in settings}
+        fields |= {value.register.address: value.words for value in values}
+        return min(fields), [word for address in sorted(fields) for word in fields[address]]
+
+    async def _encode(self, device: DeviceMap, step: Step, exponent: int) -> Encoded:
         control, value = step.control, step.value
         way = device.controls[control]
         unit = way.unit[value < 0]
@@ -279,46 +324,11 @@ class Writer:
             rating = min(rating, _rating_for(control, value, self._limits))
         elif step.kind != "restore" and value <= (own := _rating_for(control, value, self._limits)):
             rating = min(rating, own)
-        cap = min(100.0, rating / unit) if way.is_percent else rating
-        words = way.value.encode(value / unit, exponent, cap)
-        return words + way.value.encode(-value / unit, exponent, cap) if way.mirrored else words
-
-    async def _exponent(self, register: Register) -> int:
-        """Read alone: some devices refuse a read that covers their setpoints."""
-        words = {}
-        if (address := register.scale_factor_at) is not None:
-            words[address] = (await self._channel.read("holding", address, 1))[0]
-        if (exponent := register.exponent(words)) is None:
-            raise ControlError(f"{self._channel} gives no scale factor for a setpoint")
-        return exponent
-
-    async def _put(self, write: Fixed, *, releasing: bool = False, restore: bool = False) -> None:
-        words = write.encode(write.value, await self._exponent(write))
-        await self._put_words(write, words, releasing, restore)
-
-    async def _put_words(
-        self, register: Register, words: list[int], releasing: bool = False, restore: bool = False
-    ) -> None:
-        address = register.address
-        restore = restore and address not in self._originals
-        if register.flash or restore:
-            before = await self._channel.read_if_there("holding", address, len(words))
-            if register.flash and before == words:
-                return
-            if restore and before and before not in (words, register.encode(None)):
-                fields = {name: getattr(register, name) for name in Register.__struct_fields__}
-                self._originals[address] = Setting(Register(**fields), before)
-                await self._remember()
-            if register.flash:
-                await self._spend_flash(address, releasing or self._releasing)
-        await self._channel.write(address, words)
-
-    async def _spend_flash(self, address: int, releasing: bool) -> None:
-        """Letting go is never refused. It follows a write that the budget allowed."""
-        if self._budget.spend(time.monotonic()):
-            await self._memory.note_flash(self._budget.spent)
-        elif not releasing:
-            raise ControlError(
-                f"{self._channel} stores register {address} in flash, "
-                "and flash_writes_per_day is used up"
-            )
+        if way.acts_on != "terminal":
+            rating = math.inf  # the ratings are the terminal's
+        encoded = setpoints.encode(way, value, unit, exponent, rating)
+        if not way.mirrored:
+            return encoded
+        most_charge_w = 100 * unit if self.may_charge_more and step.kind != "restore" else -value
+        mirror = setpoints.encode(way, most_charge_w, unit, exponent, rating)
+        return encoded._replace(words=encoded.words + mirror.words)

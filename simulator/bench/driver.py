@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from controller.config import NodeConfig
 from protocols.controls import Claim, ControlKeeper, Found, Step, revert_time_s
 from protocols.device import Control, DeviceError, Measurement, Setpoint
+from simulator.plant.hybrid import adapter_for
 from simulator.plant.terminal import Terminal
 
 
@@ -19,6 +20,7 @@ class VirtualDriver:
         self._device = device
         self._revert_s = revert_time_s(config.device.revert_s, config.period_s)
         self.keeper = ControlKeeper(self._revert_s, claims, config.device.sole_controller)
+        self.adapter, self._controls = adapter_for(device)
         self.is_connected = False
 
     def read(self, now_s: float) -> Measurement:
@@ -30,7 +32,7 @@ class VirtualDriver:
         if not self.is_connected:
             self._connect()
         self._carry_out(self.keeper.checks(now_s), now_s)
-        return measurement
+        return self.adapter.observe(measurement, now_s)
 
     def write(
         self, setpoint: Setpoint, now_s: float, reassert: Collection[Control], refresh: bool
@@ -38,7 +40,8 @@ class VirtualDriver:
         """Returns the first failure."""
         if not self.is_connected:
             return None
-        self._carry_out(self.keeper.steps(setpoint, now_s, reassert, refresh), now_s)
+        commands, reassert = self.adapter.commands(setpoint), self.adapter.reassert(reassert)
+        self._carry_out(self.keeper.steps(commands, now_s, reassert, refresh), now_s)
         failures = self.keeper.failures
         return str(next(iter(failures.values()))) if failures else None
 
@@ -46,7 +49,7 @@ class VirtualDriver:
         self.is_connected, info = True, self._device.info
         if self._device.behaviour.timer == "none":
             info = replace(info, timed_controls=())
-        timers_s = {c: self._revert_s if c in info.timed_controls else 0.0 for c in info.controls}
+        timers_s = {c: self._revert_s if c in info.timed_controls else 0.0 for c in self._controls}
         self.keeper.meet(info, timers_s, info.ratings.rating_va or 0.0)
 
     def _carry_out(self, steps: Iterable[Step], now_s: float) -> None:

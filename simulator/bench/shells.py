@@ -108,11 +108,11 @@ class VirtualNode(Shell):
             device_error = str(error)
         if self._meter:
             meter, meter_error = _read(self._meter)
-        keeper = self.driver.keeper
+        keeper, adapter = self.driver.keeper, self.driver.adapter
         self.snapshot = Snapshot(
             now_s,
             time_s,
-            keeper.device,
+            adapter.describe(keeper.device),
             measurement,
             self.mailbox.collect(),
             meter,
@@ -120,7 +120,7 @@ class VirtualNode(Shell):
             meter_error,
             self._write_error,
             (),
-            None if self.config.read_only else keeper.correction(self._decided),
+            None if self.config.read_only else adapter.correction(keeper, self._decided),
         )
         return self.snapshot
 

@@ -19,6 +19,7 @@ class Bank:
         self.countdowns: dict[Control, Register] = {}
         self.apparent_power: Register | None = None
         self.current: Register | None = None
+        self.swapped: Sensors | None = None  # the same readings, with their words swapped
 
     def get(self, register: Register | None) -> float | None:
         return value_of(register, self.tables)
@@ -42,6 +43,13 @@ class Bank:
             words[register.scale_factor_at] = min(exponent + coarser, 10) & 0xFFFF
         for register, value in values:
             self.put(register, value)
+
+    def put_sum(self, registers: tuple[Register, ...], total: float | None, parts: int = 3) -> None:
+        """Share `total` among the first `parts` registers that can hold its sign."""
+        able = [each for each in registers if each.type[0] != "u" or (total or 0) * each.scale >= 0]
+        able = able[:parts]
+        for register in registers:
+            self.put(register, total and (total / len(able) if register in able else 0.0))
 
     def allow_writes(self, register: Register, value: float) -> None:
         if register.scale_factor_at is not None:
@@ -94,9 +102,13 @@ def add_controls(
         way = maps.profile_control(profile, control, spec, bases)
         if way is None or control not in offered:
             continue
-        bank.ways.setdefault(control, []).append(way)
-        bank.allow_writes(way.value, maps.neutral(control) if way.is_percent else 0)
+        for part, each in maps.with_q_part({control: way}).items():
+            bank.ways.setdefault(part, []).append(each)
+        for write in way.release:
+            bank.allow_writes(write, write.value)
+        idle = maps.unity(way.value) if way.q_per_w else maps.neutral(control) * way.is_percent
+        bank.allow_writes(way.value, idle)
         if way.enable is not None:
             bank.allow_writes(way.enable, way.enable.disabled)
-        for register in filter(None, (way.timer, *way.setup, *way.release)):
+        for register in way.registers():
             bank.allow_writes(register, 0)

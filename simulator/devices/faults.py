@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from protocols.files.typed import Section
+from protocols.modbus.codec import Address
 
 Every = Annotated[int, Meta(ge=0, le=10**9)]  # every Nth time; 0 is never
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
@@ -26,14 +27,23 @@ class Faults(Section, frozen=True):
     zero_frame_every: Every = 0  # all zeros, but for the state "fault"
     absent_phases: bool = False  # B and C are not implemented, beside a valid scale factor
     moving_scale_factors: bool = False
+    tenfold_frequency: bool = False
+    only_line_voltage: bool = False  # between two phases of a three-phase supply
     # The SunSpec chain
+    swapped_floats: bool = False  # a float model with the low word first, beside the integer one
     control_model: Literal["123", "704", "none"] | None = None
     control_scale_factor: Annotated[int, Meta(ge=-2, le=1)] | None = None
     no_revert_timers: bool = False
     float_models: bool = False
     no_end_marker: bool = False
     sunspec_base: Annotated[int, Meta(ge=0, le=60_000)] | None = None
+    # Registers
+    preset_registers: dict[Address, Address] = {}  # noqa: RUF012
+    missing_registers: tuple[Address, ...] = ()
+    silent_on_gaps: bool = False  # it does not answer a read of a register that it lacks
     # Setpoints
+    needs_enable_repeated: bool = False
+    refuses_negative_settings: bool = False
     limit_latches_on_enable: bool = False
     refuses_one_word_fc16: bool = False
     refuses_partial_writes: bool = False

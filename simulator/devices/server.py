@@ -6,6 +6,7 @@ hold a reply back, and it answers requests side by side, which no real device do
 
 import asyncio
 import time
+from collections.abc import Sequence
 from typing import Literal, cast
 
 from pymodbus.exceptions import ModbusException
@@ -25,6 +26,7 @@ from simulator.devices.unit import (
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
     RequestError,
+    Served,
     Unit,
     is_nth,
 )
@@ -38,11 +40,20 @@ _MAX_BUFFER_BYTES = 4096
 _MAX_QUEUED_BYTES = 65_536
 
 
+def _ids_of(unit: Served) -> list[int]:
+    return [unit.unit, *(other.unit for other in unit.profile.other_units)]
+
+
+def _id_at(unit: Served, address: int) -> int:
+    others = unit.profile.other_units
+    return next((each.unit for each in others if each.first <= address <= each.last), unit.unit)
+
+
 class _Bus:
     """The units behind one port. Faults of the connection are those of the first unit."""
 
-    def __init__(self, units: list[Unit], framing: Framing) -> None:
-        self.units = {unit.unit: unit for unit in units}
+    def __init__(self, units: Sequence[Served], framing: Framing) -> None:
+        self.units = {id_: unit for unit in units for id_ in _ids_of(unit)}
         self.host_unit = units[0]
         self.framing = framing
         self.sessions: set[_Session] = set()
@@ -54,15 +65,17 @@ class _Bus:
     def is_dark(self) -> bool:
         try:
             unit = self.host_unit
-            return unit.faults.offline_at_night and unit.machine.measure().asleep
+            return unit.faults.offline_at_night and unit.is_asleep()
         except DeviceError:
             return False
 
     def is_too_soon(self) -> bool:
         return time.monotonic() - self.active_at < self.host_unit.faults.min_request_gap_s
 
-    def answer(self, unit: Unit, request: ModbusPDU) -> ModbusPDU:
+    def answer(self, unit: Served, request: ModbusPDU, unit_id: int) -> ModbusPDU:
         try:
+            if unit.profile.other_units and unit_id != _id_at(unit, request.address):
+                raise RequestError(ILLEGAL_ADDRESS)
             if request.function_code in READ_FUNCTIONS:
                 return self._read(unit, request)
             return self._write(unit, request)
@@ -71,7 +84,7 @@ class _Bus:
         except DeviceError:
             return ExceptionResponse(request.function_code, DEVICE_FAILURE)
 
-    def _read(self, unit: Unit, request: ModbusPDU) -> ModbusPDU:
+    def _read(self, unit: Served, request: ModbusPDU) -> ModbusPDU:
         if not 1 <= request.count <= 125:
             raise RequestError(ILLEGAL_VALUE)
         written_at = self._written_at.get(unit.unit, -float("inf"))
@@ -83,7 +96,7 @@ class _Bus:
         words = unit.read("input", request.address, request.count)
         return messages.ReadInputRegistersResponse(registers=words)
 
-    def _write(self, unit: Unit, request: ModbusPDU) -> ModbusPDU:
+    def _write(self, unit: Served, request: ModbusPDU) -> ModbusPDU:
         if request.function_code not in (6, 16):
             raise RequestError(ILLEGAL_FUNCTION)
         address, words, multiple = request.address, request.registers, request.function_code == 16
@@ -163,9 +176,14 @@ class _Session(asyncio.Protocol):
         reply: ModbusPDU = ExceptionResponse(body[0], _NO_SUCH_UNIT)
         if unit is not None:
             try:
-                reply = bus.answer(unit, self._framer.decoder.decode(body))
+                reply = bus.answer(unit, self._framer.decoder.decode(body), unit_id)
             except ModbusException:
                 reply = ExceptionResponse(body[0], ILLEGAL_FUNCTION)
+            is_gap = (
+                isinstance(reply, ExceptionResponse) and reply.exception_code == ILLEGAL_ADDRESS
+            )
+            if is_gap and unit.faults.silent_on_gaps:
+                return
         reply.dev_id, reply.transaction_id = unit_id, transaction
         frame, faults = self._framer.buildFrame(reply), (unit or bus.host_unit).faults
         is_spared = faults.damages_only_writes and body[0] in READ_FUNCTIONS
@@ -173,7 +191,7 @@ class _Session(asyncio.Protocol):
             frame = damaged(frame, faults.damage, bus.framing == "tcp")
         self._send(frame, unit or bus.host_unit)
 
-    def _send(self, frame: bytes, unit: Unit) -> None:
+    def _send(self, frame: bytes, unit: Served) -> None:
         faults, count = unit.faults, self._bus.requests
         was_late = bool(self._unsent)
         if self._stall is None:
@@ -198,7 +216,9 @@ class _Session(asyncio.Protocol):
 class DeviceServer:
     """`start` may follow `stop`, as when a device is switched off and on."""
 
-    def __init__(self, units: list[Unit], host: str, port: int, framing: Framing = "tcp") -> None:
+    def __init__(
+        self, units: Sequence[Served], host: str, port: int, framing: Framing = "tcp"
+    ) -> None:
         self.host = host
         self.port = port  # 0 takes a free one, which stands here after `start`
         self.bus = _Bus(units, framing)
@@ -232,7 +252,7 @@ class DeviceServer:
 class SerialServer:
     """The units on the serial line that an rtu:// URL names."""
 
-    def __init__(self, units: list[Unit], url: str) -> None:
+    def __init__(self, units: Sequence[Served], url: str) -> None:
         self.bus = _Bus(units, "rtu")
         self._endpoint = parse_url(url)
 

@@ -1,11 +1,13 @@
 """Lay out the SunSpec chain of a simulated device."""
 
+import math
 from typing import Literal
 
 from msgspec.structs import replace
 
-from protocols.device import Control, DeviceInfo, Ratings
+from protocols.device import Control, DeviceInfo
 from protocols.modbus.codec import Register, encode_text
+from protocols.modbus.maps import ROOT_3
 from protocols.modbus.profile import Profile, SunSpecVariant
 from protocols.modbus.sunspec import meaning
 from protocols.modbus.sunspec.controls import control_ways
@@ -39,6 +41,12 @@ _CONTROL_POINTS: dict[tuple[int, Control], dict[str, float]] = {
     (704, "q"): {"VarSet": 0, "VarSetRvrt": 0, "VarSetPct": 0, "VarSetPctRvrt": 0, "VarSetMod": 4}
     | {"VarSetEna": 0, "VarSetEnaRvrt": 0, "VarSetRvrtTms": 0, "VarSetPri": 1},
 }
+_POWER_FACTOR_POINTS: dict[tuple[int, Control], dict[str, float]] = {
+    (123, "q"): {"OutPFSet": 1, "OutPFSet_RvrtTms": 0, "OutPFSet_Ena": 0, "OutPFSet_WinTms": 0},
+    (704, "q"): {"PFWInj.PF": 1, "PFWInj.Ext": 0, "PFWInjRvrt.PF": 1, "PFWInjEna": 0}
+    | {"PFWInjEnaRvrt": 0, "PFWInjRvrtTms": 0},
+}
+_POWER_FACTOR_EXPONENT = -3
 _COUNTDOWNS: dict[Control, str] = {
     "p_limit": "WMaxLimPctRvrtRem",
     "p_set": "WSetRvrtRem",
@@ -50,6 +58,8 @@ def _model_ids(
     info: DeviceInfo, profile: Profile, family: Family, faults: Faults, phases: int
 ) -> list[int]:
     measuring = (10 if faults.float_models else 0) + phases
+    if faults.only_line_voltage:
+        measuring += 2 - phases
     if info.kind == "meter":
         return [COMMON, 200 + measuring]
     if profile.controls:  # the maker has a control block in place of the standard's
@@ -62,6 +72,8 @@ def _model_ids(
         ids.append(124)
     if info.ratings.capacity_wh and (family == "7xx" or 124 not in ids):
         ids.append(713)
+    if faults.swapped_floats:
+        ids.append(110 + phases)
     return ids
 
 
@@ -77,7 +89,8 @@ def _blank(bank: Bank, model: Model) -> None:
     words.update({model.address: model.id, model.address + 1: model.length})
 
 
-def _put_ratings(bank: Bank, models: dict[int, Model], ratings: Ratings, volts: float) -> None:
+def _put_ratings(bank: Bank, models: dict[int, Model], info: DeviceInfo, volts: float) -> None:
+    ratings = info.ratings
     values: dict[tuple[int, str], float | None] = {}
     for rating, points in meaning.RATING_POINTS.items():
         value = getattr(ratings, rating)
@@ -89,6 +102,10 @@ def _put_ratings(bank: Bank, models: dict[int, Model], ratings: Ratings, volts: 
     values[124, "WChaMax"] = max(ratings.charge_max_w or 0, values[121, "WMax"] or 0)
     values |= {(121, "VRef"): volts, (702, "VNomRtg"): volts}
     values[120, "DERTyp"] = 82 if ratings.capacity_wh else 4
+    if info.q_per_w is not None:
+        lowest = math.cos(math.atan(info.q_per_w))
+        values |= {(120, "PFRtgQ1"): -lowest, (120, "PFRtgQ4"): lowest}
+        values |= {(702, "PFOvrExtRtg"): lowest, (702, "PFUndExtRtg"): lowest}
     by_factor: dict[int | None, list[tuple[Register, float | None]]] = {}
     for (model_id, name), value in values.items():
         if model_id in models and value is not None and (found := models[model_id].register(name)):
@@ -99,7 +116,8 @@ def _put_ratings(bank: Bank, models: dict[int, Model], ratings: Ratings, volts: 
 
 def _put_controls(bank: Bank, models: dict[int, Model], info: DeviceInfo, faults: Faults) -> None:
     percent = faults.control_scale_factor
-    for (model_id, control), points in _CONTROL_POINTS.items():
+    all_points = _CONTROL_POINTS | (_POWER_FACTOR_POINTS if info.q_per_w else {})
+    for (model_id, control), points in all_points.items():
         if model_id not in models or control not in info.controls:
             continue
         for name, value in points.items():
@@ -110,6 +128,7 @@ def _put_controls(bank: Bank, models: dict[int, Model], info: DeviceInfo, faults
                 bank.put_scaled([(register, value)], least=2 * (info.ratings.rating_va or 1e7))
             elif register.scale_factor_at is not None:
                 exponent = _PERCENT_EXPONENT if percent is None else percent
+                exponent = _POWER_FACTOR_EXPONENT if "PF" in name else exponent
                 bank.tables["holding"][register.scale_factor_at] = exponent & 0xFFFF
             bank.allow_writes(register, value)
         countdown = models[model_id].register(_COUNTDOWNS[control])
@@ -150,11 +169,22 @@ def add_chain(
     if measuring.id == 701:
         words[measuring.span("ACType").start] = phases - 1
         words[measuring.span("St").start] = 1
-    _put_ratings(bank, models, info.ratings, nominal_voltage_v)
+    _put_ratings(
+        bank, models, info, nominal_voltage_v * (ROOT_3 if faults.only_line_voltage else 1)
+    )
     _put_controls(bank, models, info, faults)
 
     bank.sensors = meaning.sensors(measuring, models, words, variant.meter_counts_export)
     if measuring.id == 701 and phases == 1:
         bank.sensors = replace(bank.sensors, line_voltages_v=())
+    if faults.only_line_voltage:
+        lines = bank.sensors.line_voltages_v[:1]
+        bank.sensors = replace(
+            bank.sensors, phase_voltages_v=(), line_voltages_v=lines, line_ratio=ROOT_3
+        )
+    if not info.reads_q:
+        bank.sensors = replace(bank.sensors, q_var=None)
+    if floats := faults.swapped_floats and models.get(110 + phases):
+        bank.swapped = meaning.sensors(floats, {}, words, variant.meter_counts_export)
     bank.apparent_power, bank.current = measuring.register("VA"), measuring.register("A")
     bank.ways = control_ways(models, words, meaning.ratings(models, words), variant)

@@ -1,11 +1,16 @@
 """One simulated device: its registers on one side, its machine on the other."""
 
 import math
+from collections.abc import Collection
+from typing import Protocol
+
+from msgspec.structs import replace
 
 from protocols.device import Control, Machine, Measurement
+from protocols.modbus import setpoints
 from protocols.modbus.codec import Register, Table
 from protocols.modbus.maps import ROOT_3, ControlMap, neutral
-from protocols.modbus.profile import load_profile
+from protocols.modbus.profile import Profile, load_profile
 from simulator.devices.bank import Bank, add_controls, add_measurements
 from simulator.devices.faults import Faults
 from simulator.devices.sunspec import Family, add_chain
@@ -19,6 +24,20 @@ class RequestError(Exception):
 
     def __init__(self, code: int) -> None:
         self.code = code
+
+
+class Served(Protocol):
+    """What a server needs of a device."""
+
+    unit: int
+    faults: Faults
+    profile: Profile
+
+    def is_asleep(self) -> bool: ...
+
+    def read(self, table: Table, address: int, count: int) -> list[int]: ...
+
+    def write(self, address: int, words: list[int]) -> None: ...
 
 
 class Unit:
@@ -56,15 +75,25 @@ class Unit:
             register.address
             for ways in bank.ways.values()
             for way in ways
-            for register in (way.value, way.enable, way.mode, way.timer, *way.setup, *way.release)
-            if register is not None and register.flash
+            for register in way.registers()
+            if register.flash
         }
+        self._settings = {
+            s.address: s for ways in bank.ways.values() for w in ways for s in w.setup
+        }
+        bank.tables["holding"].update(faults.preset_registers)
+        self._act_on(faults.preset_registers.keys())
+
+    def is_asleep(self) -> bool:
+        return self.machine.measure().asleep
 
     def read(self, table: Table, address: int, count: int) -> list[int]:
         """Raises RequestError, or the machine's DeviceError."""
         words, span = self.bank.tables[table], range(address, address + count)
         if count > self.profile.pacing.max_read:
             raise RequestError(ILLEGAL_VALUE)
+        if any(place in span for place in self.faults.missing_registers):
+            raise RequestError(ILLEGAL_ADDRESS)
         if self._live[table].isdisjoint(span):
             self._follow_timers()
         else:
@@ -86,6 +115,9 @@ class Unit:
         whole = writable[span[0]].start == span.start and writable[span[-1]].stop == span.stop
         if self.faults.refuses_partial_writes and not whole:
             raise RequestError(ILLEGAL_ADDRESS)
+        setting = self._settings.get(address) if self.faults.refuses_negative_settings else None
+        if setting and (setting.decode(dict(enumerate(words, address))) or 0) < 0:
+            raise RequestError(ILLEGAL_VALUE)
         if not self._flash.isdisjoint(span):
             self.flash_writes += 1
             if 0 < self.faults.flash_life_writes < self.flash_writes:
@@ -93,8 +125,13 @@ class Unit:
         self.writes += 1
         self._follow_timers()
         self.bank.tables["holding"].update(enumerate(words, address))
+        self._act_on(span)
+
+    def _act_on(self, written: Collection[int]) -> None:
         for control, triggers in self._triggers.items():
-            if not triggers.isdisjoint(span):
+            if self.faults.needs_enable_repeated:
+                triggers = {way.enable.address for way in self.bank.ways[control] if way.enable}
+            if not triggers.isdisjoint(written):
                 self._command(control)
 
     def _command(self, control: Control) -> None:
@@ -124,16 +161,19 @@ class Unit:
 
     def _setpoint(self, way: ControlMap) -> float | None:
         bank = self.bank
-        if (value := bank.get(way.value)) is None:
+        code = bank.get(way.direction)
+        value = bank.get(setpoints.register_at(way, code))
+        if value is None or (way.direction and code not in way.direction.codes):
             return None
         if way.mirrored:
-            # The rates bound a window, and an idle battery moves just enough to be inside it.
+            # The rates bound a window, and the battery moves just enough to be inside it.
+            own_pct = getattr(self.machine, "own_battery_w", 0.0) / way.unit[0]
             limits = int(bank.get(way.enable) or 0)
             lowest = -(bank.get(way.release[1]) or 0) if limits & 1 else -math.inf
-            value = min(max(0.0, lowest), value if limits & 2 else math.inf)
-        elif way.release and all(bank.get(write) == write.value for write in way.release):
+            value = min(max(own_pct, lowest), value if limits & 2 else math.inf)
+        elif not way.direction and _is_released(bank, way):
             return None
-        return value * way.unit[value < 0]
+        return setpoints.decode(way, value, code)
 
     def _follow_timers(self) -> None:
         """The machine runs the timers; the registers show what they did."""
@@ -145,6 +185,9 @@ class Unit:
                 self.bank.put(way.enable, way.enable.disabled)
             elif way.is_percent:
                 self.bank.put(way.value, neutral(control))
+            else:
+                for write in way.release:
+                    self.bank.put(write, write.value)
         for control, register in self.bank.countdowns.items():
             left_s = self.machine.remaining_s(control) or 0
             self.bank.put(register, math.ceil(left_s) if math.isfinite(left_s) else 0)
@@ -158,16 +201,29 @@ class Unit:
         s_va = None if now.p_w is None else math.hypot(now.p_w, q_var or 0)
         total_v = sum(now.phase_voltages_v) * self._phases / (len(now.phase_voltages_v) or 1)
         amperes = self._phases * s_va / total_v if s_va is not None and total_v else None
+        frequency_hz = now.frequency_hz and now.frequency_hz * (
+            10 if faults.tenfold_frequency else 1
+        )
         for register, value, least in (
             (sensors.p_w, now.p_w, self._rating_va),
             (sensors.q_var, q_var, self._rating_va),
             (bank.apparent_power, s_va, self._rating_va),
             (bank.current, amperes, 1.2 * self._rating_va / self.machine.nominal_voltage_v),
-            (sensors.frequency_hz, now.frequency_hz, 70),
+            (sensors.frequency_hz, frequency_hz, 70),
             (sensors.soc_pct, now.soc_pct, 100),
         ):
             if register is not None:
                 bank.put_scaled([(register, value)], least, coarser)
+        bank.put_sum(sensors.phase_p_w, now.p_w, self._phases)
+        bank.put_sum(sensors.grid_w, now.grid_w, self._phases)
+        battery_w = now.battery_w
+        if (charging := sensors.charging_when) is not None:
+            bank.put(charging, charging.value if (battery_w or 0) < 0 else not charging.value)
+            battery_w = battery_w and abs(battery_w)
+        bank.put_sum(sensors.battery_w, battery_w)
+        if bank.swapped is not None:
+            for register, (_, phase_v) in zip(bank.swapped.phase_voltages_v, volts, strict=False):
+                bank.put(replace(register, word_order="low-first"), phase_v)
         if (state := sensors.state) is not None:
             special = state.asleep if now.asleep else state.tripped if now.tripped else ()
             bank.put(state, special[0] if special else state.running)
@@ -182,6 +238,8 @@ class Unit:
         lines = [v and v * (sensors.line_ratio or ROOT_3) if wired > 1 else None for v in volts]
         if sensors.line_to_line_when is not None:
             volts = [v and v * ROOT_3 for v in volts]
+        elif self.faults.only_line_voltage:
+            lines = [v and v * ROOT_3 for v in volts]
         elif wired == 1 and not sensors.phase_voltages_v:
             lines = volts
         pairs = [*zip(sensors.phase_voltages_v, volts, strict=False)]
@@ -198,6 +256,10 @@ class Unit:
         return [fault.get(place, 0) for place in span]
 
 
+def _is_released(bank: Bank, way: ControlMap) -> bool:
+    return bool(way.release) and all(bank.get(write) == write.value for write in way.release)
+
+
 def is_nth(count: int, every: int) -> bool:
     return every > 0 and count % every == 0
 
@@ -206,7 +268,8 @@ def _triggers(ways: list[ControlMap]) -> set[int]:
     """The addresses at which a write makes the device act on a control."""
     places: set[int] = set()
     for way in ways:
-        for register in filter(None, (way.value, way.enable, way.mode, *way.release)):
+        values = (way.value, way.negative_value, way.direction)
+        for register in filter(None, (*values, way.enable, way.mode, *way.release)):
             places.update(register.span)
         if way.timer is not None and way.enable is not None:
             places.update(way.timer.span)

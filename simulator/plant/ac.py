@@ -12,7 +12,7 @@ from simulator.grid.flow import Floats, FlowResult
 from simulator.grid.model import Connection
 from simulator.plant.base import Plant
 from simulator.plant.events import Event, LineSwitch, SourceStep, SunStep
-from simulator.plant.inverter import Inverter
+from simulator.plant.hybrid import SiteLoads, build_inverter
 from simulator.plant.loads import Profiles
 from simulator.plant.spec import DeviceSpec, Setup, simulated
 from simulator.plant.terminal import Meter, terminal_voltage_v
@@ -37,10 +37,11 @@ class AcPlant(Plant):
         self.flow = setup.engine(setup.grid, [Connection(spec.bus, spec.phase) for spec in specs])
         self.source_voltage_pu = setup.source_voltage_pu
         self.inverters = {
-            spec.name: Inverter(spec, own_v[spec.name], setup, self.ambient)
+            spec.name: build_inverter(spec, own_v[spec.name], setup, self.ambient)
             for spec in setup.inverters
         }
         self.converters = self.inverters
+        self._site_loads = SiteLoads(setup, self.inverters.values())
         alone = {spec.name for spec in setup.meters}
         self.meters = {
             spec.name: self._meter(spec, own_v[spec.name])
@@ -109,6 +110,7 @@ class AcPlant(Plant):
         wander_hz = _WANDER_HZ * math.sin(math.tau * self.ambient.time_s / _WANDER_PERIOD_S)
         self.ambient.frequency_hz = round(100 * (self.setup.grid.frequency_hz + wander_hz)) / 100
         inverters = self.inverters.values()
+        self._site_loads.update(p_scale)
         for inverter, energised in zip(inverters, self._energised, strict=True):
             inverter.advance(dt_s, energised)
         solve = partial(

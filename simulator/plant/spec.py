@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from protocols.device import Control, DeviceInfo, Ratings
 from protocols.errors import FieldError
 from protocols.files.document import NonNegative, Positive
 from protocols.files.typed import Section
 from protocols.mqtt.topics import check_node_name
+from simulator.devices.abilities import Abilities, abilities_of
 from simulator.devices.faults import Faults
 from simulator.grid.engine import Engine
 from simulator.grid.flow import AcFlow, Floats
@@ -74,10 +76,21 @@ class InverterSpec(DeviceSpec, frozen=True, kw_only=True):
     family: Literal["1xx", "7xx"] | None = None  # default: 7xx where P can be dispatched
     owner: str | None = None  # default: each has its own
     response: Response | None = None  # default: the scenario's
+    # A device that can do less than SunSpec offers. A `profile` narrows it in the same way.
+    controls: tuple[Literal["p_limit", "p_set", "q"], ...] = ("p_limit", "p_set", "q")
+    lowest_power_factor: Annotated[float, Meta(ge=0.1, lt=1)] | None = None
+    reads_q: bool = True
 
     @property
     def takes_p_target(self) -> bool:
         return self.battery is not None or self.energy == "fuel"
+
+    def abilities(self) -> Abilities:
+        model = self.faults.control_model or ("123" if self.family == "1xx" else "704")
+        found = abilities_of(self.profile, uses_model_124=model == "123")
+        found = found.only(tuple(c for c in self.controls if c != "p_set" or self.takes_p_target))
+        lowest = found.lowest_power_factor or self.lowest_power_factor
+        return replace(found, lowest_power_factor=lowest, reads_q=found.reads_q and self.reads_q)
 
     def device_info(self) -> DeviceInfo:
         rating_va, battery = 1e3 * self.rating_kva, self.battery
@@ -91,10 +104,8 @@ class InverterSpec(DeviceSpec, frozen=True, kw_only=True):
             min(1e3 * (battery.power_kw or self.rating_kva), rating_va) if battery else None,
             1e3 * battery.capacity_kwh if battery else None,
         )
-        controls: tuple[Control, ...] = ("p_limit", "q")
-        if self.takes_p_target:
-            controls = ("p_limit", "p_set", "q")
-        return simulated("inverter", self.name, ratings, controls)
+        info = simulated("inverter", self.name, ratings, ("p_limit", "p_set", "q"))
+        return self.abilities().narrow(info)
 
 
 def simulated(

@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+import math
 import random
 import signal
 import subprocess
 
 import pytest
+from msgspec.structs import replace
 
 from controller.config import load_node
 from protocols.device import DeviceError, Setpoint
@@ -18,6 +20,7 @@ from testkit.support import running, until, voltmesh
 from tests.protocols.modbus.rig import FakeMachine, ImageUnit, cli, driving, serving, write_node
 from voltmesh.commissioning.q_check import Level, check_q, judge
 from voltmesh.commissioning.survey import survey
+from voltmesh.commissioning.timing import timing_of
 from voltmesh.ports import free_ports
 
 
@@ -163,3 +166,42 @@ async def test_the_command(tmp_path):
             assert await asyncio.to_thread(process.wait) == 1
             assert b"the device is restored" in process.stderr.read()
         assert machine.held("q") is None
+
+
+@pytest.mark.parametrize(("dead_time_s", "lag_s"), [(0, 1), (2, 0.5), (27, 3)])
+def test_dead_time_and_lag_come_out_of_a_noisy_step(dead_time_s, lag_s):
+    noise, times_s = random.Random(1), [0.1 * tick for tick in range(1, 600)]
+    shares = [1 - math.exp(min(dead_time_s - time_s, 0) / lag_s) for time_s in times_s]
+    trace = [
+        (t, 1000 - 2000 * s + noise.gauss(0, 20)) for t, s in zip(times_s, shares, strict=True)
+    ]
+    assert timing_of(trace, 1000, -1000) == pytest.approx((dead_time_s, lag_s), abs=0.25)
+
+
+async def test_a_device_that_answers_after_the_settling_time_is_waited_for_and_timed(tmp_path):
+    machine = FakeMachine(ohms=0.1)
+    obey, loop = machine.command, asyncio.get_running_loop()
+    machine.command = lambda *command: loop.call_later(0.3, obey, *command)
+    async with serving(Unit(machine, faults=Faults(no_revert_timers=True))) as server:
+        machine.remaining_s = lambda control: math.inf
+        machine._held = dict.fromkeys(("p_set", "p_limit", "q", "voltage"), (None, 0))
+        node = load_node(write_node(tmp_path, server.url))
+        found = await check_q(node, 10, 0, lambda _: None)
+    assert (found.outcome, found.q_gain) == ("passed", 1)
+    assert found.dead_time_s == pytest.approx(0.3, abs=0.12)
+
+
+async def test_without_a_q_reading_the_sign_is_still_checked(tmp_path):
+    unit = Unit(FakeMachine(ohms=0.1), "growatt-sph", faults=Faults(inverted_q_setpoint=True))
+    found = await commission(tmp_path, unit, {"profile": "growatt-sph"})
+    assert (found.corrections, found.q_gain) == ({"invert_q_setpoint": True}, None)
+
+
+@pytest.mark.parametrize("family", ["1xx", "7xx"])
+async def test_the_sign_of_a_power_factor_is_found_and_corrected(family, tmp_path):
+    machine = FakeMachine(ohms=0.1)
+    machine.info = replace(machine.info, q_per_w=0.75)
+    unit = Unit(machine, family=family, faults=Faults(inverted_q_setpoint=True))
+    found = await commission(tmp_path, unit)
+    assert (await commission(tmp_path, unit, found.corrections)).outcome == "passed"
+    assert found.corrections == {"invert_q_setpoint": True}

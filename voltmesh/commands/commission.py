@@ -27,7 +27,7 @@ def command(
     ] = 5.0,
     as_json: options.Json = False,
 ) -> None:
-    """Make small Q steps, check their sign and scale, and restore the device."""
+    """Make small Q steps, check their sign, scale and dead time, and restore the device."""
     import msgspec
 
     from controller.config import load_node
@@ -61,10 +61,11 @@ def _tell(line: str) -> None:
 
 
 def _describe(found: "Finding", node_file: Path) -> str:
-    lines = [
-        f"{found.outcome}: {found.reason}",
-        f"Q measured for each var asked: {found.q_gain:+.2f}",
-    ]
+    lines = [f"{found.outcome}: {found.reason}"]
+    if found.q_gain is not None:
+        lines.append(f"Q measured for each var asked: {found.q_gain:+.2f}")
+    if found.dead_time_s is not None:
+        lines.append(f"Dead time: {found.dead_time_s:.1f} s, then a lag of {found.lag_s:.1f} s")
     if found.volts_per_kvar is not None:
         lines.append(f"Voltage for each kvar asked: {found.volts_per_kvar:+.3g} V")
     lines.append("The device is restored.")

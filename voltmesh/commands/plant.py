@@ -1,5 +1,6 @@
 import asyncio
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,7 +18,15 @@ def command(
     duration: options.Duration = None,
     seed: options.Seed = None,
 ) -> None:
-    """Serve a scenario's inverters and meters over Modbus, in real time, until Ctrl-C."""
+    """Serve a scenario's inverters and meters over Modbus, or a register image, until Ctrl-C."""
+    from protocols.modbus.image import is_image_file
+
+    if is_image_file(Path(scenario)):
+        from voltmesh.commissioning.serve_image import serve_image
+
+        asyncio.run(serve_image(Path(scenario), host, port, duration or math.inf))
+        return
+
     from controller.daemon.service import service_log
     from simulator.scenario import load_scenario
     from simulator.scenario.live import live_plant, virtual_only_notes

@@ -6,11 +6,26 @@ from msgspec.structs import replace
 
 from protocols.device import Control, Ratings
 from protocols.modbus.codec import Register, Words
-from protocols.modbus.maps import ControlMap, fixed, neutral, percent_unit
+from protocols.modbus.maps import (
+    ControlMap,
+    fixed,
+    neutral,
+    percent_unit,
+    power_factor_unit,
+    q_per_w,
+    unity,
+)
 from protocols.modbus.profile import Fixed, PercentBase, SunSpecVariant, Switch
+from protocols.modbus.registers import Direction
 from protocols.modbus.sunspec.layout import Model
 
 _Found = Iterator[tuple[Control, ControlMap | None]]
+
+_USUAL_LOWEST_POWER_FACTOR = 0.8  # where the device states none
+_POWER_FACTOR_POINTS = (
+    *((120, "PFRtgQ1"), (120, "PFRtgQ4"), (121, "PFMinQ1"), (121, "PFMinQ4")),
+    *((702, "PFOvrExtRtg"), (702, "PFUndExtRtg")),
+)
 
 
 class _Points:
@@ -64,12 +79,23 @@ def control_ways(
         ]
     if 124 in points:
         found += _storage_124(points[124])
+    # A power factor comes last, since it gives no Q without P.
+    stated = [points[id_].value(name) for id_, name in _POWER_FACTOR_POINTS if id_ in points]
+    usable = [abs(factor) for factor in stated if factor and 0.5 <= abs(factor) < 1]
+    most = q_per_w(max(usable, default=_USUAL_LOWEST_POWER_FACTOR))
+    for model_id, power_factor in ((704, _power_factor_704), (123, _power_factor_123)):
+        if model_id in points and (unit := power_factor_unit(ratings)):
+            found += power_factor(points[model_id], unit, most)
     ways: dict[Control, list[ControlMap]] = {}
     for control, way in found:
         if way is None or way.enable is None:
             continue
-        if way.enable.flash:  # the switch is spared, so the value has to let go
-            way = replace(way, release=(fixed(way.value, neutral(control)),))
+        switch = way.enable
+        if switch.flash and control == "p_set":  # no target asks for nothing
+            way = replace(way, release=(fixed(switch, switch.disabled), *way.release))
+        elif switch.flash:  # the switch is spared, so the value has to let go
+            idle = unity(way.value) if way.q_per_w else neutral(control)
+            way = replace(way, release=(fixed(way.value, idle),))
         ways.setdefault(control, []).append(replace(way, relatch=control in variant.relatch))
     return ways
 
@@ -92,6 +118,7 @@ def _limit_123(points: _Points, ratings: Ratings) -> _Found:
         timer=points.implemented("WMaxLimPct_RvrtTms"),
         setup=points.settings(WMaxLimPct_WinTms=0),
         enable=points.switch("WMaxLim_Ena"),
+        repeats_enable=True,
     )
     yield "p_limit", way
 
@@ -109,6 +136,7 @@ def _reactive_123(points: _Points, ratings: Ratings, available: Register | None)
         "timer": points.implemented("VArPct_RvrtTms"),
         "setup": points.settings(VArPct_WinTms=0),
         "enable": points.switch("VArPct_Ena"),
+        "repeats_enable": True,
     }
     for mode, name, base in modes:
         selected = points.value("VArPct_Mod") == mode
@@ -117,6 +145,31 @@ def _reactive_123(points: _Points, ratings: Ratings, available: Register | None)
     if available is not None:
         shared |= {"mode": points.setting("VArPct_Mod", 3), "live_base": available}
         yield "q", _way(points.implemented("VArAvalPct"), None, ratings, is_percent=True, **shared)
+
+
+def _power_factor_123(points: _Points, unit: tuple[float, float], most_q_per_w: float) -> _Found:
+    """Its sign follows the EEI convention, in which a generator that injects Q is negative."""
+    if (value := points.implemented("OutPFSet")) is None:
+        return
+    way = ControlMap(
+        replace(value, scale=-value.scale),
+        unit,
+        timer=points.implemented("OutPFSet_RvrtTms"),
+        setup=points.settings(OutPFSet_WinTms=0),
+        enable=points.switch("OutPFSet_Ena"),
+        repeats_enable=True,
+        q_per_w=most_q_per_w,
+    )
+    yield "q", way
+
+
+def _power_factor_704(points: _Points, unit: tuple[float, float], most_q_per_w: float) -> _Found:
+    value, excitation = points.implemented("PFWInj.PF"), points.implemented("PFWInj.Ext")
+    if value is None or excitation is None:
+        return
+    direction = Direction(excitation.address, flash=excitation.flash, positive=0, negative=1)
+    way = ControlMap(value, unit, direction=direction, q_per_w=most_q_per_w)
+    yield "q", replace(way, **_shared_704(points, "PFWInj", **{"PFWInjRvrt.PF": 1}))
 
 
 def _storage_124(points: _Points) -> _Found:
@@ -133,6 +186,7 @@ def _storage_124(points: _Points) -> _Found:
         setup=points.settings(InOutWRte_WinTms=0, ChaGriSet=1),
         enable=points.switch("StorCtl_Mod", enabled=3),  # both the charge and discharge limit
         release=(fixed(value, 100), fixed(charge, 100)),
+        acts_on="battery",
     )
     yield "p_set", way
 

@@ -13,9 +13,11 @@ MARKER = [0x5375, 0x6E53]  # "SunS"
 BASES = (40000, 50000, 0)
 END = 0xFFFF
 COMMON = 1
-# In order of preference. The last digit of a 1xx or 2xx model is its wiring.
-INVERTER_MODELS = (701, 113, 112, 111, 103, 102, 101)
-METER_MODELS = (213, 212, 211, 214, 203, 202, 201, 204)
+# In order of preference. The last digit of a 1xx or 2xx model is its wiring. Integers come
+# before floats, whose word order some makers change: a Kostal swaps it from the factory.
+INVERTER_MODELS = (701, 103, 102, 101, 113, 112, 111)
+METER_MODELS = (203, 202, 201, 204, 213, 212, 211, 214)
+_FIXED_GROUPS = (704,)  # the models whose groups do not repeat
 
 _NUMBER_TYPES: dict[str, NumberType] = {
     "int16": "i16",
@@ -39,6 +41,7 @@ class Point(Struct, frozen=True, gc=False):
 
 
 class _Group(Struct):
+    name: str
     points: list[Point]
     groups: list["_Group"] = []
 
@@ -59,10 +62,13 @@ def _definition(model_id: int) -> _Group:
 
 @cache
 def layout(model_id: int) -> dict[str, Point]:
-    """A model's fixed points by name, ID and L included."""
-    points, offset = {}, 0
-    for point in _definition(model_id).points:
-        points[point.name] = msgspec.structs.replace(point, offset=offset)
+    """A model's fixed points by name, ID and L included. One in a group is "Group.Point"."""
+    top, points, offset = _definition(model_id), {}, 0
+    named = [(point.name, point) for point in top.points]
+    for group in top.groups if model_id in _FIXED_GROUPS else ():
+        named += [(f"{group.name}.{point.name}", point) for point in group.points]
+    for name, point in named:
+        points[name] = msgspec.structs.replace(point, offset=offset)
         offset += point.size
     return points
 

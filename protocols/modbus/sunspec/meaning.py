@@ -29,10 +29,18 @@ RATING_POINTS = {
     ),
     "charge_max_w": (
         *((702, "WChaRteMax"), (702, "WChaRteMaxRtg")),
-        *((120, "MaxChaRte"), (124, "WChaMax")),
+        *((120, "MaxChaRte"), (124, "WChaMax"), (802, "WChaRteMax")),
     ),
-    "capacity_wh": ((713, "WHRtg"), (120, "WHRtg")),
+    "capacity_wh": ((713, "WHRtg"), (120, "WHRtg"), (802, "WHRtg")),
 }
+VOLTAGE_POINTS = ((121, "VRef"), (702, "VNom"), (702, "VNomRtg"))
+# Of the points that a device gives, the tightest counts.
+_BATTERY_POINTS = {
+    "discharge_max_w": (min, ((124, "WChaMax"), (802, "WDisChaRteMax"))),
+    "soc_min_pct": (max, ((124, "MinRsvPct"), (802, "SoCMin"), (802, "SoCRsvMin"))),
+    "soc_max_pct": (min, ((802, "SoCMax"), (802, "SocRsvMax"))),
+}
+_STORAGE_POINTS = ((713, "WHRtg", "SoC"), (802, "WHRtg", "SoC"), (124, "WChaMax", "ChaState"))
 
 
 def ratings(models: Models, words: Words) -> Ratings:
@@ -50,6 +58,15 @@ def ratings(models: Models, words: Words) -> Ratings:
     return Ratings(**found)
 
 
+def battery_limits(models: Models, words: Words) -> dict[str, float]:
+    found = {}
+    for limit, (tightest, points) in _BATTERY_POINTS.items():
+        values = [models[id_].value(name, words) for id_, name in points if id_ in models]
+        if any(values):
+            found[limit] = tightest(filter(None, values))
+    return found
+
+
 def sensors(model: Model, models: Models, words: Words, counts_export: bool) -> Sensors:
     """`model` is the one that measures. `words` holds the device's other models."""
     if model.id in METER_MODELS:
@@ -60,14 +77,16 @@ def sensors(model: Model, models: Models, words: Words, counts_export: bool) -> 
             q_var=signed(model.register("VAR"), sign),
         )
     found = _der(model, words) if model.id == 701 else _classic(model)
-    for model_id, size, soc in ((713, "WHRtg", "SoC"), (124, "WChaMax", "ChaState")):
+    if 802 in models and models[802].value("W", words) is not None:
+        found = replace(found, battery_w=_registers(models[802], ("W",)))
+    for model_id, size, soc in _STORAGE_POINTS:
         # Devices without a battery carry these models too.
         storage = models.get(model_id)
         if storage is not None and storage.value(size, words) != 0:
             known = storage.value(size, words) or storage.value(soc, words) is not None
-            if known:
-                return replace(found, soc_pct=storage.register(soc))
-    return found
+            if known and (found.soc_pct is None or found.soc_pct.decode(words) is None):
+                found = replace(found, soc_pct=storage.register(soc))
+    return found if found.soc_pct else replace(found, battery_w=())
 
 
 def signed(register: Register | None, sign: int) -> Register | None:

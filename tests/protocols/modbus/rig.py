@@ -8,11 +8,13 @@ from contextlib import asynccontextmanager, suppress
 
 import pytest
 import yaml
+from msgspec.structs import replace
 
 from controller.config import load_node
 from controller.daemon import Daemon
 from protocols.device import DeviceError, DeviceInfo, Measurement, Ratings
 from protocols.modbus.config import DeviceConfig
+from protocols.modbus.discovery import pacing_for
 from protocols.modbus.driver import Driver
 from protocols.modbus.link import LinkPool
 from protocols.modbus.profile import load_profile
@@ -54,6 +56,8 @@ class FakeMachine:
         p_w, limit_w, q_var = self.held("p_set"), self.held("p_limit"), self.held("q")
         if p_w is None:
             p_w = self.available_w if limit_w is None else min(self.available_w, limit_w)
+        if q_var and self.info.q_per_w:
+            q_var *= p_w / self.info.ratings.rating_va
         q_var = self.idle_var if q_var is None else q_var
         volts = self.held("voltage") or self.volts + q_var * self.ohms / 230
         soc_pct = 61.5 if self.info.ratings.capacity_wh else None
@@ -69,6 +73,38 @@ class FakeMachine:
 
     def _now(self):
         return time.monotonic() + self.skipped_s
+
+
+class FakeHybrid(FakeMachine):
+    """5 kW of sun, a 1 kW house and a 5 kW battery. `outputs_w` has P after every command."""
+
+    def __init__(self, target="battery", limit="terminal", rating_va=10_000.0):
+        super().__init__(rating_va=rating_va, storage=True)
+        self.target, self.limit = target, limit
+        self.load_w, self.soc_pct, self.outputs_w = 0.1 * rating_va, 61.5, []
+
+    @property
+    def own_battery_w(self):
+        return self._possible(self.load_w - self.available_w)
+
+    def _possible(self, battery_w):
+        most_w = self.info.ratings.charge_max_w
+        return min(max(battery_w, -most_w * (self.soc_pct < 100)), most_w * (self.soc_pct > 0))
+
+    def measure(self):
+        sun_w, battery_w = self.available_w, self.own_battery_w
+        if (target_w := self.held("p_set")) is not None:
+            offset_w = {"battery": 0, "terminal": -sun_w, "grid": self.load_w - sun_w}
+            battery_w = self._possible(target_w + offset_w[self.target])
+        p_w = sun_w + battery_w
+        if (limit_w := self.held("p_limit")) is not None:
+            p_w = min(p_w, limit_w + self.load_w * (self.limit == "grid"))
+        readings = {"battery_w": min(battery_w, p_w), "grid_w": p_w - self.load_w}
+        return replace(super().measure(), p_w=p_w, soc_pct=self.soc_pct, **readings)
+
+    def command(self, control, value, revert_s):
+        super().command(control, value, revert_s)
+        self.outputs_w.append(self.measure().p_w)
 
 
 class ImageUnit:
@@ -108,6 +144,21 @@ class ImageUnit:
         self.words.update(enumerate(words, address))
 
 
+class MemoryUnit(ImageUnit):
+    """Both tables. A register that is not given reads as `fill`, or is refused if that is None."""
+
+    def __init__(self, profile, unit, holding, inputs, fill=None, faults=None):
+        super().__init__(dict(holding), unit, faults=faults)
+        self.profile, self.inputs, self.fill = load_profile(profile), dict(inputs), fill
+
+    def read(self, table, address, count):
+        words = self.words if table == "holding" else self.inputs
+        found = [words.get(place, self.fill) for place in range(address, address + count)]
+        if None in found:
+            raise RequestError(ILLEGAL_ADDRESS)
+        return found
+
+
 @asynccontextmanager
 async def serving(*units, framing="tcp"):
     server = DeviceServer(list(units), "127.0.0.1", 0, framing)
@@ -117,6 +168,11 @@ async def serving(*units, framing="tcp"):
         yield server
     finally:
         await server.stop()
+
+
+def unpaced(config, profile):
+    """In the place of `pacing_for`, for tests that are not about a device's pauses."""
+    return replace(pacing_for(config, profile), request_gap_s=0, after_connect_s=0, after_write_s=0)
 
 
 def write_node(folder, url, name="pv", device=None, **node):

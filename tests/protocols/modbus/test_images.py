@@ -18,7 +18,7 @@ IMAGES = {
     "eastron_sdm230": ("eastron-sdm230", None, [], False, None),
     "eastron_sdm630": ("eastron-sdm630", None, [], False, None),
     "fimer_pvs": ("sunspec", 185_000, BOTH, True, 462),
-    "pysunspec2_device_1547": ("sunspec", 11_000, [], False, 230),
+    "pysunspec2_device_1547": ("sunspec", 11_000, ["q"], False, 230),
     "sma_sb36_2023": ("sunspec", 3680, BOTH, False, 230),
     "sma_sb36_2025_day": ("sunspec", 3680, BOTH, False, 230),
     "sma_sb36_2025_night": ("sunspec", 3680, BOTH, False, 230),

@@ -111,11 +111,13 @@ async def test_the_q_mode_is_the_one_that_the_device_has(offset, mode, raw):
 
 
 @pytest.mark.parametrize(
-    ("p_w", "out_rate", "in_rate"), [(-4000, -10_000, 10_000), (1000, 2500, -2500)]
+    ("p_w", "out_rate", "in_rate"),
+    [(3000, 2500, -2500), (1000, -2500, 10_000), (-4000, -10_000, 10_000)],
 )
-async def test_model_124_takes_a_signed_setpoint(p_w, out_rate, in_rate):
+async def test_model_124_commands_the_battery_and_not_the_terminal(p_w, out_rate, in_rate):
+    """The terminal gives 2 kW. A lower target leaves the battery free to charge harder still."""
     points = {2: 4000, 18: 0, 5: 0, 8: 615, 22: -1, 12: (10_000, 10_000), 15: 0, 25: -2}
-    image = chain(model(124, 24, points), INVERTER, RATINGS)
+    image = chain(model(124, 24, points), model(103, 50, READINGS | {14: (2000, 0)}), RATINGS)
     async with driving(image) as driver:
         assert (await driver.read()).soc_pct == 61.5
         before = dict(image.words)

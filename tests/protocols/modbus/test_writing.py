@@ -53,7 +53,7 @@ async def test_writes_come_on_a_change_or_for_the_timer(family, clocked):
         await driver.write(Setpoint(q_var=500.0001))  # the same word
         assert unit.writes == writes
         await driver.write(Setpoint(q_var=600))
-        assert unit.writes == writes + 1
+        assert unit.writes == writes + (2 if family == "1xx" else 1)  # 123 wants its switch again
         for _ in range(5):
             clocked.skipped_s += 1100
             assert clocked.held("q") == 600

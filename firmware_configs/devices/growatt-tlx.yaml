@@ -1,0 +1,53 @@
+format: 1
+kind: inverter
+manufacturer: Growatt
+model: TL-X and TL-XH
+source: >-
+  plugin_growatt.py in wills106/homeassistant-solax-modbus; growatt.py in Tinkerforge/esp32-firmware;
+  growatt-hybrid-tlxh.yaml in evcc; issue 373 of 0xAHA/Growatt_ModbusTCP
+verified: literal words
+unconfirmed:
+  - That the rating in register 6 is in steps of 0.1 VA.
+  - Whether the Q reading has a sign. One source reads it without.
+  - The sign of Q, that its base is the rating, and whether the inverter needs a Q mode set first.
+  - That the battery command is a percentage of the battery's power. Give that as limits.charge_max_kw.
+  - That writing 30407 again restarts the battery command's timer.
+  - Which registers are stored in flash. All are treated so but 30407, which ends by itself.
+usual_units: [1]
+pacing: {max_skip: 10}
+table: input
+measurements:
+  phase_voltages_v:
+    - {address: 3026, scale: 0.1}
+    - {address: 3030, scale: 0.1}
+    - {address: 3034, scale: 0.1}
+  p_w: {address: 3023, type: i32, scale: 0.1}
+  q_var: {address: 3021, type: i32, scale: 0.1}
+  frequency_hz: {address: 3025, scale: 0.01}
+  soc_pct: {address: 3171}
+  battery_w:
+    - {address: 3178, type: u32, scale: 0.1}
+    - {address: 3180, type: u32, scale: -0.1}
+ratings:
+  rating_va: {address: 6, type: u32, scale: 0.1, table: holding}
+controls:
+  p_limit:
+    value: {address: 3, flash: true}
+    percent_of: p_max_w
+  p_set:
+    acts_on: battery
+    value: {address: 30409, type: i16, scale: -1, flash: true}
+    percent_of: charge_max_w
+    timer: {address: 30408, scale: 60, flash: true}
+    enable: {address: 30407}
+    setup:
+      - {address: 30100, value: 1, flash: true}    # remote control is allowed
+    release:    # while it is allowed, the inverter ignores its own charging times
+      - {address: 30100, value: 0, flash: true}
+    only_when:
+      - {address: 3171, between: [1, 100], otherwise: it reports no battery}
+  q:
+    value: {address: 4, type: i16, flash: true}
+    percent_of: rating_va
+    release:
+      - {address: 4, value: 255, flash: true}
