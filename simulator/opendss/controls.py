@@ -18,6 +18,11 @@ class Controls:
         self._regulators = list(each(dss, "regcontrol")) if is_on else []
         switched = (text(dss, "capacitor").rpartition(".")[2] for _ in each(dss, "capcontrol"))
         self._capacitors = list(dict.fromkeys(switched)) if is_on else []
+        wound = [text(dss, "transformer") for _ in each(dss, "regcontrol")]
+        self.elements = [
+            f"{kind}.{name}" for kind in ("transformer", "autotrans") for name in wound
+        ]
+        self.elements += [f"capacitor.{name}" for name in self._capacitors]
         self.tap_positions, self._steps_on = self._read()
         self.tap_operations = dict.fromkeys(self._regulators, 0)
         self.capacitor_operations = dict.fromkeys(self._capacitors, 0)
@@ -25,6 +30,11 @@ class Controls:
         dss.CtrlQueue.ClearQueue()
         dss.Solution.ControlMode(_TIMED)
         self._set_time(clock_s)
+
+    @property
+    def settings(self) -> object:
+        """It differs once any of `elements` has moved."""
+        return self.tap_positions, self._steps_on
 
     def run(self, dt_s: float) -> bool:
         """Let `dt_s` pass in the state last solved. Did a control act?
@@ -56,11 +66,11 @@ class Controls:
         dss.Solution.ControlMode(_STATIC)
         self._is_hunting = not solve_with_controls(dss)
         dss.Solution.ControlMode(_TIMED)
-        positions = self.tap_positions, self._steps_on
+        before = self.settings
         self.tap_positions, self._steps_on = self._read()
         after_pu = dss.Circuit.YNodeVArray().view(complex)
         is_still = np.allclose(after_pu, before_pu, rtol=_MOVED_PU, atol=0.01)
-        return self._is_hunting or not is_still or positions != (self.tap_positions, self._steps_on)
+        return self._is_hunting or not is_still or before != self.settings
 
     def _act(self, time_s: float) -> None:
         # A little late, or rounding could leave the action in the queue.

@@ -99,6 +99,14 @@ def each(dss: Dss, kind: str) -> Iterator[str]:
             yield name
 
 
+def each_branch(dss: Dss) -> Iterator[str]:
+    """As `each`, for all lines, transformers and shunts, with the class before each name."""
+    for name in dss.PDElements.AllNames() if dss.PDElements.Count() else ():
+        dss.Circuit.SetActiveElement(name)
+        if dss.CktElement.Enabled():
+            yield name.lower()
+
+
 def text(dss: Dss, name: str) -> str:
     """A property of the active element."""
     return str(dss.Properties.Value(name)).strip().lower()

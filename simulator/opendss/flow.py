@@ -21,8 +21,12 @@ from simulator.opendss.readings import Readings, solved_voltages
 from simulator.opendss.topology import closing
 from simulator.opendss.wiring import Pair, Port
 
-# OpenDSS's own tolerance of 1e-4 p.u. is coarser than an inverter's voltage register.
 _TOLERANCE_PU = 1e-6
+# A large feeder follows small changes at OpenDSS's default tolerance, in a third of the time.
+# Each step goes on from the last, so the error dies away while the feeder is steady.
+_LARGE_FROM_NODES = 2000
+_DRIFTING_PU = 1e-4
+_MOST_DRIFTING_ITERATIONS = 5
 _PRECISE_PU = 1e-10
 
 
@@ -61,7 +65,7 @@ class DssFlow:
         engine.run(dss, circuit.commands)
         dss.Solution.MaxIterations(2 * engine.LEAST_ITERATIONS)
         dss.Solution.MaxControlIterations(engine.LEAST_ITERATIONS)
-        dss.Solution.MinIterations(2)
+        dss.Solution.MinIterations(1)
         dss.Solution.Convergence(_TOLERANCE_PU)
         self._loads = Loads(dss, circuit, grid, feeder.ports)
         self._generators = Generators(dss, circuit, grid, feeder.ports)
@@ -75,11 +79,12 @@ class DssFlow:
                 self._switch(real.name, real.in_service)
             if real.z_ohm != given.z_ohm:
                 self._scale_impedance(real.name, abs(real.z_ohm / given.z_ohm))
+        self._may_drift = dss.Circuit.NumNodes() >= _LARGE_FROM_NODES
         self._rebuild()
 
     @property
     def rated_branches(self) -> NDArray[np.intp]:
-        return self.readings.rated_branches
+        return self.readings.currents.rated_branches
 
     @property
     def tap_positions(self) -> Mapping[str, int]:
@@ -138,19 +143,25 @@ class DssFlow:
         return voltages
 
     def regulate(self, dt_s: float) -> bool:
+        before = self._controls.settings
         try:
-            return self._controls.run(dt_s)
+            has_acted = self._controls.run(dt_s)
         except DSSException as error:
             raise FlowError(f"OpenDSS could not run its controls: {error.args[1]}") from None
+        if self._controls.settings != before:
+            self.readings.currents.refresh(self._controls.elements)
+        return has_acted
 
     @contextmanager
     def precisely(self) -> Iterator[None]:
-        before_pu = self.dss.Solution.Convergence()
+        before = self.dss.Solution.Convergence(), self._may_drift
         self.dss.Solution.Convergence(_PRECISE_PU)
+        self._may_drift = False
         try:
             yield
         finally:
-            self.dss.Solution.Convergence(before_pu)
+            self.dss.Solution.Convergence(before[0])
+            self._may_drift = before[1]
 
     def switch_line(self, name: str, closed: bool) -> None:
         """Open or close a line. Buses that lose their source are de-energised."""
@@ -200,12 +211,23 @@ class DssFlow:
             self.dss.Text.Command(command("edit", f"vsource.{name}", pu=voltage_pu or own_pu))
         self._source_voltage_pu = voltage_pu
 
+    def _drift(self) -> bool:
+        """Solve roughly. False if the change was too large for that to do."""
+        solution = self.dss.Solution
+        solution.Convergence(_DRIFTING_PU)
+        try:
+            solution.SolveNoControl()
+        finally:
+            solution.Convergence(_TOLERANCE_PU)
+        return bool(solution.Iterations() <= _MOST_DRIFTING_ITERATIONS)
+
     def _converge(self) -> Complexes | None:
         """OpenDSS raises nothing when it diverges."""
         solution = self.dss.Solution
         try:
             solution.InitSnap()
-            solution.SolveNoControl()
+            if not (self._may_drift and self._drift()):
+                solution.SolveNoControl()
         except DSSException:
             return None
         voltages = solved_voltages(self.dss)

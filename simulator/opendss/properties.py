@@ -91,9 +91,9 @@ class Properties:
                 columns = (*columns, "qmult")
             if columns[0] == "hour" and not table.has_hours:
                 columns = columns[1:]
-            arrays = self._columns(token, columns, folder)
+            arrays = self._columns(token, columns, folder, table.rows or None)
         elif "=" in token.value:
-            arrays = {token.name: self._listed(token, folder)}
+            arrays = {token.name: self._listed(token, folder, table.rows or None)}
         else:
             if token.name in (*columns, "pmult") and not table.rows:  # the engine would crash
                 table.rows = len(re.findall(r"[^\s,]+", token.value))
@@ -107,7 +107,7 @@ class Properties:
             table.rows = length
             yield Token(counter, str(length))
         for name, values in arrays.items():
-            yield Token(name, " ".join(values[: table.rows]), True)
+            yield Token(name, " ".join(values), True)
 
     def _track(self, kind: str, table: _Table, token: Token) -> None:
         if token.name == "like" and (other := self._tables.get((kind, token.value.lower()))):
@@ -117,16 +117,20 @@ class Properties:
         elif token.name.endswith("interval"):
             table.has_hours = not token.value.strip("0.")
 
-    def _columns(self, token: Token, names: tuple[str, ...], folder: Path) -> dict[str, list[str]]:
+    def _columns(
+        self, token: Token, names: tuple[str, ...], folder: Path, most: int | None
+    ) -> dict[str, list[str]]:
         path = self._files.need(folder, token.value)
         if token.name in _PACKED:
             values = self._files.packed(path, _PACKED[token.name])
             rows = [values[at : at + len(names)] for at in range(0, len(values), len(names))]
         else:
             rows = self._files.rows(path)
-        return {name: numbers_in(_some(rows, path), at, path) for at, name in enumerate(names)}
+        return {
+            name: numbers_in(_some(rows[:most], path), at, path) for at, name in enumerate(names)
+        }
 
-    def _listed(self, token: Token, folder: Path) -> list[str]:
+    def _listed(self, token: Token, folder: Path, most: int | None = None) -> list[str]:
         """The values of an array that is written as (file=name, column=2, header=yes)."""
         first, *others = split(token.value) or [Token("", "")]
         how = first.name.lower()
@@ -136,7 +140,7 @@ class Properties:
         path = self._files.need(folder, first.value)
         if packed is not None:
             values = self._files.packed(path, packed)
-            return numbers_in(_some([[value] for value in values], path), 0, path)
+            return numbers_in(_some([[value] for value in values[:most]], path), 0, path)
         given = {each.name[:1].lower(): each.value.lower() for each in others}
         column = given.get("c", "1")
         if not re.fullmatch(r"[1-9]\d{0,5}", column):
@@ -144,7 +148,7 @@ class Properties:
         rows = self._files.rows(path, has_header=given.get("h", "no").startswith(("y", "t")))
         if token.name.endswith(_LISTS_OF_NAMES):
             return [row[0] for row in _some(rows, path)]
-        return numbers_in(_some(rows, path), int(column) - 1, path)
+        return numbers_in(_some(rows[:most], path), int(column) - 1, path)
 
 
 def _some(rows: list[list[str]], path: Path) -> list[list[str]]:

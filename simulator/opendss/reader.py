@@ -41,8 +41,8 @@ class _Reader:
         self._master = master
         self._files = Files()
         self._properties = Properties(self._files, self._skip)
-        self._commands: list[str] = []
-        self._places: list[str] = []
+        self._commands: list[tuple[str, str]] = []  # each with its place
+        self._waiting: list[tuple[str, str]] = []
         self._skipped: dict[str, str] = {}  # what, and where it first stood
         self._notes: dict[str, str] = {}
         self._variables: dict[str, Token] = {}
@@ -75,7 +75,7 @@ class _Reader:
             self._read_file(self._master)
         except ScriptError as error:
             raise InputError(f"{self._place}: {error}") from None
-        if ("vsource", "source") not in self._defined:
+        if not self._has_circuit:
             raise InputError(
                 f"{self._master}: it has no 'New Circuit'; name the feeder's master file"
             )
@@ -83,7 +83,12 @@ class _Reader:
         if self._skipped:
             listed = ", ".join(f"{what} ({place})" for what, place in self._skipped.items())
             notes.append(f"skipped, because loading a feeder shows and writes nothing: {listed}")
-        return Script(tuple(self._commands), tuple(self._places), tuple(notes))
+        commands, places = zip(*self._commands, strict=True)
+        return Script(commands, places, tuple(notes))
+
+    @property
+    def _has_circuit(self) -> bool:
+        return ("vsource", "source") in self._defined
 
     def _read_file(self, path: Path) -> None:
         if path.resolve() in self._open:
@@ -135,8 +140,9 @@ class _Reader:
         self._written += len(text)
         if self._written > MAX_BYTES:
             raise ScriptError(f"the commands are past the limit of {MAX_BYTES >> 20} MiB")
-        self._commands.append(text)
-        self._places.append(self._place)
+        # The engine can edit nothing before it has a circuit, so earlier objects wait for one.
+        is_early = not self._has_circuit and command not in ("set", "clear")
+        (self._waiting if is_early else self._commands).append((text, self._place))
 
     def _skip(self, what: str) -> None:
         self._skipped.setdefault(what, Path(self._place).name)
@@ -164,11 +170,12 @@ class _Reader:
     def _new(self, tokens: list[Token]) -> None:
         tokens = self._select(tokens)
         if self._kind == "circuit":
-            if ("vsource", "source") in self._defined:
+            if self._has_circuit:
                 raise ScriptError("this is a second circuit; put Clear before it")
-            self._emit("new", Token("", f"circuit.{self._name}"))
-            self._kind, self._name = "vsource", "source"
             self._defined.add(("vsource", "source"))
+            self._emit("new", Token("", f"circuit.{self._name}"))
+            self._commands += self._waiting
+            self._kind, self._name = "vsource", "source"
             self._edit(tokens, position=1)  # OpenDSS has set the first property, the bus
             return
         if self._allows_duplicates and (self._kind, self._name.lower()) in self._defined:
@@ -251,6 +258,7 @@ class _Reader:
     def _clear(self, _tokens: list[Token]) -> None:
         self._emit("clear")
         self._defined.clear()
+        self._waiting.clear()
         self._properties.forget()
         self._kind, self._name, self._is_snapshot = "", "", True
 

@@ -1,4 +1,4 @@
-"""From OpenDSS's node voltages and currents to the plant's view of them."""
+"""From OpenDSS's node voltages to the plant's view of them."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from simulator.grid.flow import Floats, FlowError, FlowResult
 from simulator.grid.model import Grid
 from simulator.opendss import wiring
 from simulator.opendss.circuit import Circuit
+from simulator.opendss.currents import Currents
 from simulator.opendss.engine import Complexes, Dss
 from simulator.opendss.wiring import Port
 
@@ -60,33 +61,8 @@ class Readings:
         self.at_devices = Gauge([at for own in ports for at in own], self.numbers)
         ends = np.cumsum([0, *map(len, ports)]).tolist()
         self._own = list(map(slice, ends, ends[1:]))
-        self._find_conductors(circuit, grid)
-
-    def _find_conductors(self, circuit: Circuit, grid: Grid) -> None:
-        """The engine lists the current in every conductor at every terminal of every branch."""
-        dss, element = self._dss, self._dss.CktElement
-        rated: dict[str, tuple[int, tuple[float | None, ...]]] = {}
-        for place, branch in enumerate(grid.branches):
-            rated.setdefault(circuit.branches[branch.name], (place, branch.max_currents_a))
-        numbers: list[int] = []
-        rows: list[tuple[int, int, float]] = []  # the conductor, its branch and its rating
-        for name in dss.PDElements.AllNames() if dss.PDElements.Count() else ():
-            dss.Circuit.SetActiveElement(name)
-            conductors = element.NumConductors()
-            place, ratings_a = rated.get(name.lower(), (0, ()))
-            for terminal, rating_a in enumerate(ratings_a):
-                first = len(numbers) + terminal * conductors
-                if rating_a:
-                    rows += [(first + at, place, rating_a) for at in range(element.NumPhases())]
-            size = conductors * element.NumTerminals()
-            numbers += element.NodeRef().tolist() if element.Enabled() else [0] * size
-        rows.sort(key=lambda row: row[1])
-        self._conductor_nodes = np.array(numbers, dtype=np.intp)
-        self._rated = np.array([row[0] for row in rows], dtype=np.intp)
-        self.rated_branches = np.array([row[1] for row in rows], dtype=np.intp)
-        self._per_ampere = np.array([1 / row[2] for row in rows])
-        self._places, self._firsts = np.unique(self.rated_branches, return_index=True)
-        self._branch_count = len(grid.branches)
+        self._counts = np.bincount(self._buses, minlength=self._bus_count)
+        self.currents = Currents(dss, circuit, grid)
 
     def live_ports(self) -> list[Port]:
         """The judged ports that had a voltage in the last solution."""
@@ -94,36 +70,26 @@ class Readings:
         return [port for port, own_pu in zip(self.judged, judged_pu, strict=True) if own_pu]
 
     def result(self, voltages: Complexes) -> FlowResult:
-        judged_pu = self._judged(voltages)
-        if not (is_live := judged_pu > 0).any():
+        live_pu, cells, counts = (judged_pu := self._judged(voltages)), self._cells, self._counts
+        if not (is_live := judged_pu > 0).all():
+            live_pu, cells = judged_pu[is_live], cells[is_live]
+            counts = np.bincount(self._buses[is_live], minlength=self._bus_count)
+        if not live_pu.size:
             raise FlowError("OpenDSS finds no voltage anywhere; check the source and the bases")
-        cells = np.full(3 * self._bus_count, np.nan)
-        cells[self._cells[is_live]] = live_pu = judged_pu[is_live]
-        sums, counts = (
-            np.bincount(self._buses, each, self._bus_count) for each in (judged_pu, is_live)
-        )
+        phases_pu = np.full(3 * self._bus_count, np.nan)
+        phases_pu[cells] = live_pu
+        sums_pu = np.bincount(self._buses, judged_pu, self._bus_count)
         own_pu = self.at_devices(voltages).tolist()
-        import_va = -1e3 * complex(*self._dss.Circuit.TotalPower().tolist())
+        export_kw, export_kvar = self._dss.Circuit.TotalPower().tolist()
         state = FlowResult(
-            bus_voltage_pu=sums / np.where(counts, counts, np.nan),
-            phase_voltages_pu=cells.reshape(-1, 3),
+            bus_voltage_pu=sums_pu / np.where(counts, counts, np.nan),
+            phase_voltages_pu=phases_pu.reshape(-1, 3),
             connection_voltages_pu=[tuple(own_pu[part]) for part in self._own],
             voltage_min_pu=float(live_pu.min()),
             voltage_max_pu=float(live_pu.max()),
             loss_w=0.0,
-            source_p_w=import_va.real,
-            source_q_var=import_va.imag,
+            source_p_w=-1e3 * export_kw,
+            source_q_var=-1e3 * export_kvar,
         )
-        if self._conductor_nodes.size:
-            self._add_currents(state, voltages)
+        self.currents.add_to(state, voltages)
         return state
-
-    def _add_currents(self, state: FlowResult, voltages: Complexes) -> None:
-        currents_a = self._dss.PDElements.AllCurrents().view(complex)
-        state.loss_w = float(np.vdot(currents_a, voltages.take(self._conductor_nodes)).real)
-        if self._rated.size:
-            state.currents_pu = currents_a.take(self._rated) * self._per_ampere
-            worst_pct = 100 * np.maximum.reduceat(np.abs(state.currents_pu), self._firsts)
-            state.loading_pct = np.full(self._branch_count, np.nan)
-            state.loading_pct[self._places] = worst_pct
-            state.loading_max_pct = float(worst_pct.max())

@@ -51,7 +51,7 @@ class DssFeeder:
     def resolve(self, document: Document) -> tuple[tuple[Inverter, ...], tuple[Meter, ...], Grid]:
         """As `devices.resolve`. Solar that a rule places is wired like the loads beside it."""
         inverters, meters, grid = devices.resolve(document, self.file, self.grid)
-        drawn = defaultdict(set)
+        drawn: defaultdict[str, set[Pair]] = defaultdict(set)
         for load, draw in zip(grid.loads, self.circuit.loads, strict=True):
             drawn[load.bus].update(draw.pairs)
         listed = len(self.file.inverters)
@@ -158,7 +158,8 @@ class _Placing:
 
     def of(self, node: N, at: Place) -> N:
         """Its bus may name nodes as OpenDSS does: 675.1 is phase a, and 646.2.3 is b to c."""
-        name, *nodes = node.bus.lower().split(".")
+        written: str = node.bus
+        name, *nodes = written.lower().split(".")
         bus = self._circuit.buses.get(name)
         if bus is None:
             return node  # the check of all references reports it

@@ -16,7 +16,16 @@ from controller.laws.network import EARTH, Element, Forecast, Leg, Network, Regu
 from simulator.grid import sensitivity
 from simulator.grid.model import Connection, Grid, Line
 from simulator.opendss import wiring
-from simulator.opendss.engine import admittances, command, each, number, terminals, text
+from simulator.opendss.currents import conductor_ratings_a
+from simulator.opendss.engine import (
+    admittances,
+    command,
+    each,
+    each_branch,
+    number,
+    terminals,
+    text,
+)
 from simulator.opendss.flow import DssFlow, OpenDss
 from simulator.opendss.topology import winding_pairs
 from simulator.opendss.wiring import Pair, Port
@@ -52,11 +61,12 @@ def sensitivities(setup: Setup, model: Grid) -> sensitivity.Sensitivities:
     plant, flow = _at_start(setup, model)
     conditions, gauge = plant.conditions(0.0), flow.readings.at_devices
     counts = np.array([len(ports) for ports in flow.ports])
+    firsts = np.cumsum(counts) - counts
 
     def voltages_pu(power: NDArray[np.float64]) -> NDArray[np.float64]:
         by_port = gauge(flow.node_voltages(power[0], power[1], **conditions))
-        sums_pu: NDArray[np.float64] = np.add.reduceat(by_port, np.cumsum(counts) - counts)
-        return sums_pu / counts
+        means_pu: NDArray[np.float64] = np.add.reduceat(by_port, firsts) / counts
+        return means_pu
 
     slopes = np.zeros((2, len(counts), len(counts)))
     with flow.precisely():
@@ -135,23 +145,20 @@ class _Builder:
         branches = {
             circuit.branches[item.name]: item for item in reversed(self._flow.grid.branches)
         }
-        for name in dss.PDElements.AllNames() if dss.PDElements.Count() else ():
-            dss.Circuit.SetActiveElement(name)
-            if not dss.CktElement.Enabled() or set(points := self._own_points()) == {EARTH}:
+        for name in each_branch(dss):
+            if set(points := tuple(self._own_points())) == {EARTH}:
                 continue
             buses = tuple(dict.fromkeys(bus for bus, _ in terminals(dss)))
-            if (branch := branches.get(name.lower())) is None:
-                self._add(Element(name.lower(), "shunt", buses, tuple(points), (), ()))
+            if (branch := branches.get(name)) is None:
+                self._add(Element(name, "shunt", buses, points, (), ()))
                 continue
-            rated_a: list[float | None] = [None] * len(points)
-            conductors, phases = dss.CktElement.NumConductors(), dss.CktElement.NumPhases()
-            for end, rating_a in enumerate(branch.max_currents_a):
-                rated_a[end * conductors : end * conductors + phases] = [rating_a] * phases
-            kind: Literal["line", "transformer"] = (
-                "line" if isinstance(branch, Line) else "transformer"
+            kind: Literal["line", "transformer"] = "transformer"
+            if isinstance(branch, Line):
+                kind = "line"
+            rated_a = tuple(conductor_ratings_a(dss, branch.max_currents_a))
+            self._add(
+                Element(branch.name, kind, buses, points, (), (), rated_a if any(rated_a) else ())
             )
-            ratings = tuple(rated_a) if any(rated_a) else ()
-            self._add(Element(branch.name, kind, buses, tuple(points), (), (), ratings))
 
     def _supplies(self) -> Iterator[Supply]:
         """Each source is an ideal voltage, at points of its own, behind its impedance."""

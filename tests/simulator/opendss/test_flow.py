@@ -89,6 +89,7 @@ def test_regulators_and_capacitors_act_when_opendss_has_them_act(folder):
         plant.advance(time_s)
         dss.Solution.Solve()
         assert largest_difference_pu(plant, dss, THREE_WIRE) < 1e-5, time_s
+        assert plant.state.loss_w == pytest.approx(dss.Circuit.Losses()[0], rel=1e-3), time_s
         moves_s += [time_s] * (plant.tap_positions != before)
         before = dict(plant.tap_positions)
     assert moves_s[:3] == [25, 27, 29]

@@ -118,6 +118,11 @@ def test_data_files_are_put_into_the_command(tmp_path, source, data, expected):
     assert commands_of(tmp_path, f"New Loadshape.s {source}") == [f"new loadshape.s {expected}"]
 
 
+def test_objects_may_come_before_the_circuit(tmp_path):
+    text = f"New Loadshape.s npts=2\n~ mult=[1 2]\n{HEAD}New Load.a bus1=sourcebus daily=s"
+    assert load_circuit(written(tmp_path, text), "daily").shapes["s"].p.values == (1, 2)
+
+
 def test_paths_from_windows(tmp_path):
     written(tmp_path, "Redirect ..\\CODES\\b.dss\nRedirect c", "Parts (old)/A.DSS")
     written(tmp_path, "New Load.b", "Codes/B.dss")
