@@ -14,7 +14,7 @@ from simulator.plant.tally import Tally
 from simulator.scenario import Scenario
 
 _AT_REST_WITHIN = 0.001  # of an inverter's rating, from one cycle to the next
-_QUIET_CYCLES = 2
+_QUIET_CYCLES = 2  # a coordinator's answer to a reading shows in the second
 _CYCLES_TO_START = 8  # nodes must hear each other before a coordinated law acts
 _MOST_TAP_STEPS = 32
 _PAST_ANY_DELAY_S = 3600.0
@@ -60,9 +60,10 @@ class HeldBench(Bench):
 
     def settle_at(self, time_s: float, most_cycles: int) -> bool:
         """Whether the inverters came to rest."""
-        self.hold_at(time_s)
-        is_at_rest = self._settle(most_cycles)
         plant = self.plant
+        self.hold_at(time_s)
+        self._advance(plant.time_s)  # so that the nodes read the new moment in the first cycle
+        is_at_rest = self._settle(most_cycles)
         if isinstance(plant, AcPlant) and (plant.tap_operations or plant.capacitor_operations):
             for _ in range(_MOST_TAP_STEPS):
                 if not plant.flow.regulate(_PAST_ANY_DELAY_S):

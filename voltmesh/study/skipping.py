@@ -1,9 +1,12 @@
 """Long studies: the law settles at each data point, and the run then skips to the next."""
 
 from bisect import bisect_right
+from dataclasses import replace
 from math import ceil
 from pathlib import Path
 from typing import Any, Self
+
+from msgspec import structs
 
 from protocols.errors import InputError
 from simulator.plant.ac import AcPlant
@@ -31,6 +34,9 @@ class SkippingBench:
     """It steps like a `Bench`. Only settled states count, each until the next point or event."""
 
     def __init__(self, scenario: Scenario, stride: int, folder: Path | None = None) -> None:
+        # An inverter's lag changes no settled state, and would only cost cycles.
+        instant = tuple(structs.replace(spec, lag_s=0.0) for spec in scenario.setup.inverters)
+        scenario = replace(scenario, setup=replace(scenario.setup, inverters=instant))
         self._held = held = HeldBench(scenario, folder)
         assert isinstance(held.plant, AcPlant)
         self.scenario, self.plant, self.modes = held.scenario, held.plant, held.modes

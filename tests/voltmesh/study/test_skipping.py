@@ -43,6 +43,14 @@ def test_an_event_between_two_points_counts_from_its_own_time(command, sunny, tm
     assert run["initial"]["voltage_max_pu"] > 1.06 and run["voltage_max_pu"] < 1.052
 
 
+def test_a_coordinator_gets_time_to_answer_a_load_that_moves_no_inverter(command, sunny):
+    evening = [{"at_s": 900, "kind": "load", "scale": 12}]
+    path = sunny(events=evening, available_kw=0, duration_s=1800)
+    options = ("sim", path, "--settle-every", 900, "--json", "--law")
+    assert command(*options, "none").document["voltage_min_pu"] < 0.945
+    assert command(*options, "feedback-opf").document["seconds_out_of_band"] == 0
+
+
 def test_a_battery_charges_through_the_skipped_time(command, sunny):
     inverter = {"name": "pv", "bus": "3", "rating_kva": 10, "available_kw": 7}
     inverter["battery"] = {"capacity_kwh": 20, "power_kw": 5, "soc_pct": 10}

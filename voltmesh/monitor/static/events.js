@@ -6,6 +6,7 @@ import { byName, someLinks, toneOf } from "./words.js";
 const TOGETHER_S = 3;
 
 function headline({ kind, name }) {
+  if (kind === "mode" && name === "limit") return [name, "warn"]; // older readers know no other kind
   if (kind === "mode") return [`→ ${name}`, toneOf(name)];
   if (kind === "alarm") return [`! ${name}`, "bad"];
   if (kind === "clear") return [`✓ ${name} cleared`, "good"];

@@ -7,6 +7,7 @@ import { byId, element, place, setChildren, setList, setText } from "./dom.js";
 import { showEvents } from "./events.js";
 import { showFeeder } from "./feeder.js";
 import { showGlance } from "./glance.js";
+import { showLimits } from "./limits.js";
 import { showMesh } from "./mesh.js";
 import { showTable } from "./table.js";
 import { byName, count } from "./words.js";
@@ -63,6 +64,7 @@ function draw() {
   showFrame(view, nodes);
   showControls(view.controls, nodes, refresh);
   showDetail(site, view.detail);
+  showLimits(site?.nodes.get("coordinator"));
   if (!site) return;
   showGlance(site, nodes, blindBecause);
   const hasFeeder = showFeeder(site, view.feeder, redraw);

@@ -42,7 +42,7 @@ export function power(value, unit) {
   return fixed(value / factor, factor === 1 || size >= 99.95 ? 0 : size >= 9.995 ? 1 : 2, prefix + unit);
 }
 
-function duration(seconds) {
+export function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
