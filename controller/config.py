@@ -10,6 +10,7 @@ from controller.file_kinds import read_kind
 from controller.laws.registry import LawChoice, coordinator_settings, node_settings, read_law
 from controller.laws.volt_var import VoltVarSettings
 from controller.limits import Limits
+from controller.operator_settings import DefaultLimits, SunSpecConfig, check_limits
 from protocols.address import parse_host_port
 from protocols.errors import FieldError
 from protocols.files.document import Document, Positive
@@ -17,10 +18,12 @@ from protocols.files.typed import Section
 from protocols.modbus.config import DeviceConfig
 from protocols.modbus.profile import is_path, load_profile
 from protocols.mqtt.config import MqttConfig
+from protocols.mqtt.limits import Quantity
 from protocols.mqtt.topics import check_name, check_node_name
 
 FORMAT = 1
 SILENT_CYCLES = 8
+_STANDBY_CYCLES = 5
 
 Period = Annotated[float, Meta(ge=0.005, le=3600)]
 _PerUnit = Annotated[float, Meta(ge=0.5, le=1.5)]
@@ -115,10 +118,24 @@ class NodeConfig(DaemonConfig, frozen=True, kw_only=True, dict=True):
 
 class CoordinatorConfig(DaemonConfig, frozen=True, kw_only=True, dict=True):
     state_dir: str = "."  # where the law keeps what must outlive a restart
+    commands: bool = False  # it takes an operator's limits over MQTT
+    default_limits: DefaultLimits = DefaultLimits()
+    sunspec: SunSpecConfig | None = None
 
     @cached_property
     def law_choice(self) -> LawChoice:
         return read_law(Document({"law": self.law}, Path("coordinator")), coordinator_settings)
+
+    def limit_refusal(self, quantity: Quantity) -> str | None:
+        half = self.law_choice.law.Coordinator
+        return half.limit_refusal(self.law_choice.settings, quantity) if half else None
+
+    def standby_refusal(self) -> str | None:
+        if self.silence_s < (least_s := _STANDBY_CYCLES * self.period_s) - 1e-9:
+            cure = f"make peer_timeout_s at least {least_s:g}"
+            return f"the nodes would time out before a standby takes over; {cure}"
+        half = self.law_choice.law.Coordinator
+        return half.standby_refusal(self.law_choice.settings) if half else None
 
 
 def load_node(path: Path) -> NodeConfig:
@@ -166,6 +183,8 @@ def read_coordinator(document: Document) -> CoordinatorConfig:
     if half := choice.law.Coordinator:
         with document.checking("law"):
             half.check(choice.settings, config.voltage_band_pu)
+    with document.checking():
+        check_limits(config.default_limits, config.sunspec, config.limit_refusal)
     return structs.replace(
         config,
         law=choice.as_mapping(),

@@ -20,7 +20,7 @@ _ONLY_IN_SCENARIOS = {
     "load_scale",
     "network",
 }
-_ONLY_IN_NODES = {"device", "meter", "limits", "commands", "read_only", "fallback"}
+_ONLY_IN_NODES = {"device", "meter", "limits", "read_only", "fallback"}
 _USES = {
     "node": "a node file; start it with: voltmesh run {}",
     "coordinator": "a coordinator's file; start it with: voltmesh coordinator {}",
@@ -38,9 +38,10 @@ def kind_of(data: dict[str, Any]) -> Kind:
         return "scenario"
     as_scenario = len(_ONLY_IN_SCENARIOS & data.keys()) + _has_grid(data)
     as_node = len(_ONLY_IN_NODES & data.keys()) + isinstance(data.get("node"), str)
+    as_node += bool(as_node) and "commands" in data  # a coordinator's file has this key too
     if as_scenario or as_node:
         return "scenario" if as_scenario > as_node else "node"
-    if looks_like_profile(data):
+    if looks_like_profile(data) and "law" not in data:  # a coordinator has a `sunspec` too
         return "profile"
     return "coordinator" if "mqtt" in data or "state_dir" in data else "scenario"
 

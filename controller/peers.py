@@ -31,9 +31,11 @@ class Outbox:
         self._boot = boot
         self._seq = 0
 
-    def seal(self, body: Any) -> bytes:
+    def seal(self, body: Any, term: int = 0) -> bytes:
+        """A node of release 0.1.0 ignores `term`, and follows the newest `boot` instead."""
         self._seq += 1
-        return _encode(Peer(FORMAT, self._law, self._boot, self._seq, Raw(_encode(body))))
+        boot = f"{self._boot}.{term}" if term else self._boot
+        return _encode(Peer(FORMAT, self._law, boot, self._seq, Raw(_encode(body)), term))
 
 
 @saved_as("stream")
@@ -41,6 +43,7 @@ class _Stream(Struct, gc=False):
     boot: str
     seq: int
     earlier_boot: str | None = None
+    term: int = 0
 
 
 @saved_as("inbox", heard="heard", dropped="dropped", streams="_streams")
@@ -79,17 +82,22 @@ class Inbox:
             body = _decoder(body_type).decode(peer.body)
         except (ValueError, RecursionError):  # msgspec's errors and bad UTF-8 are ValueErrors
             return "malformed"
-        if flaw := self._advance(sender, peer):
+        if flaw := self._advance(sender, peer, now_s):
             return flaw
         self.heard[sender] = Heard(body, now_s)
         return None
 
-    def _advance(self, sender: str, peer: Peer) -> str | None:
+    def _advance(self, sender: str, peer: Peer, now_s: float) -> str | None:
         stream = self._streams.get(sender)
         if stream is None:
             if len(self._streams) >= MAX_SENDERS:
                 return "overflow"
-            self._streams[sender] = _Stream(peer.boot, peer.seq)
+            self._streams[sender] = _Stream(peer.boot, peer.seq, term=peer.term)
+        elif peer.term != stream.term:
+            is_silent = self.heard[sender].received_s <= now_s - self._silence_s
+            if peer.term < stream.term and not is_silent:
+                return "superseded"
+            self._streams[sender] = _Stream(peer.boot, peer.seq, term=peer.term)
         elif peer.boot == stream.boot:
             if peer.seq <= stream.seq:
                 return "duplicate" if peer.seq == stream.seq else "reordered"
@@ -97,5 +105,5 @@ class Inbox:
         elif peer.boot == stream.earlier_boot:
             return "reordered"
         else:
-            self._streams[sender] = _Stream(peer.boot, peer.seq, stream.boot)
+            self._streams[sender] = _Stream(peer.boot, peer.seq, stream.boot, peer.term)
         return None

@@ -12,7 +12,7 @@ from controller import laws
 from controller.config import CoordinatorConfig, NodeConfig
 from controller.laws import registry
 from protocols.modbus.profile import Profile
-from protocols.mqtt import feeder, messages
+from protocols.mqtt import feeder, limits, messages
 
 Schema = dict[str, Any]
 
@@ -133,5 +133,6 @@ BUILDERS: dict[str, Callable[[], Schema]] = {
     "event": partial(_message, messages.Event),
     "peer": _peer,
     "command": partial(_message, messages.Command),
+    "limit-command": partial(_message, limits.LimitCommand),
     "command-result": partial(_message, messages.CommandResult),
 }

@@ -1,4 +1,4 @@
-"""Passes a law's records to its store."""
+"""What the coordinator keeps on disk: its law's records, and the operators' limits."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 from controller.config import CoordinatorConfig
 from controller.coordinator.core import CoordinatorCore
+from controller.coordinator.limit_store import LimitStore
 from controller.laws import Store
 from protocols.errors import VoltmeshError
 
@@ -15,15 +16,23 @@ _MAX_UNKEPT = 100_000
 class StoreWriter:
     """Hands a law's records to its store, and offers them again for as long as that fails."""
 
-    def __init__(self, store: Store | None) -> None:
+    def __init__(self, store: Store | None, limits: LimitStore | None = None) -> None:
         self.problem: str | None = None
         self._store = store
+        self._limits = limits
         self._unkept: list[Any] = []
 
     @classmethod
-    def open(cls, config: CoordinatorConfig, folder: Path) -> "StoreWriter":
+    def open(cls, config: CoordinatorConfig, folder: Path, standby: bool = False) -> "StoreWriter":
         half = config.law_choice.law.Coordinator
-        return cls(half.open_store(config.law_choice.settings, folder) if half else None)
+        store = half.open_store(config.law_choice.settings, folder) if half else None
+        return cls(store, LimitStore(folder, config.site, standby))
+
+    def restore(self, core: CoordinatorCore, now_s: float, time_s: float) -> None:
+        """For a core that has not run yet."""
+        core.recalled = self.recall()
+        if self._limits:
+            self._limits.restore(core.operator.book, now_s, time_s)
 
     def recall(self) -> Any:
         return self._store.recall() if self._store else None
@@ -39,8 +48,13 @@ class StoreWriter:
         except VoltmeshError as error:
             self.problem = str(error)
 
+    def keep_limits(self, core: CoordinatorCore, now_s: float, time_s: float) -> None:
+        if self._limits:
+            self._limits.keep(core.operator.book, now_s, time_s)
+
     def alarms(self) -> tuple[tuple[str, str], ...]:
-        return (("store-failed", self.problem),) if self.problem else ()
+        problem = self.problem or (self._limits and self._limits.problem)
+        return (("store-failed", problem),) if problem else ()
 
     def close(self) -> None:
         if self._store:

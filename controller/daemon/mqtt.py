@@ -20,7 +20,7 @@ from controller.daemon import home_assistant
 from controller.peers import MAX_PAYLOAD_BYTES, MAX_SENDERS
 from protocols.mqtt import topics
 from protocols.mqtt.link import MqttLink
-from protocols.mqtt.messages import Delivery, Event, Info
+from protocols.mqtt.messages import CommandResult, Delivery, Event, Info
 
 log = logging.getLogger("voltmesh")
 
@@ -38,6 +38,7 @@ class MqttSession:
 
     The client id is random and is never published, so no other client can evict this one. Two
     daemons with one name find each other on the `info` topic instead, and both raise an alarm.
+    `aside` goes before the leaves `status` and `info`, for a standby.
     """
 
     def __init__(
@@ -48,14 +49,19 @@ class MqttSession:
         subscriptions: Sequence[str],
         *,
         discoverable: bool = False,
+        aside: str = "",
     ) -> None:
         self.info = info
         self.overflows = 0
+        self.event_leaf = topics.EVENT
         self.standing = standing
         self._discoverable = discoverable
         self._rediscovery: asyncio.TimerHandle | None = None
         self._prefix = topics.topic(config.site, info.node, "")
-        self._status, self._info_topic = self._prefix + topics.STATUS, self._prefix + topics.INFO
+        self._status, self._info_topic = (
+            self._prefix + aside + topics.STATUS,
+            self._prefix + aside + topics.INFO,
+        )
         self._mail: dict[str, deque[Delivery]] = {}
         self._twin_proofs = 0
         self._twin_heard_s = 0.0
@@ -123,7 +129,12 @@ class MqttSession:
             is_bad = event.kind == "alarm" or event.name in ("fallback", "no-device")
             level = logging.WARNING if is_bad else logging.INFO
             log.log(level, "%s: %s %s: %s", self.info.node, event.kind, event.name, event.reason)
-            self.send(topics.EVENT, event, qos=1)
+            self.send(self.event_leaf, event, qos=1)
+
+    def answer(self, result: CommandResult) -> None:
+        verdict = "accepted" if result.ok else "refused"
+        log.info("%s: command %r %s: %r", self.info.node, result.id, verdict, result.reason)
+        self.send(topics.COMMAND_RESULT, result, qos=1)
 
     def describe(self, info: Info) -> None:
         self.info = info
@@ -152,7 +163,7 @@ class MqttSession:
         self._announce()
         self._offer_discovery()
         for event in self.standing.restate(time.time()):
-            self.send(topics.EVENT, event, qos=1)
+            self.send(self.event_leaf, event, qos=1)
 
     def _receive(self, delivery: Delivery) -> None:
         if delivery.topic in (self._status, self._info_topic):

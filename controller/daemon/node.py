@@ -137,9 +137,7 @@ class Daemon:
         if decision.events or device_error:
             self._report(decision, device_error)
         for result in decision.results:
-            verdict = "accepted" if result.ok else "refused"
-            log.info("%s: command %r %s: %r", self.config.node, result.id, verdict, result.reason)
-            station.send(topics.COMMAND_RESULT, result, qos=1)
+            station.answer(result)
         try:
             await self._write(decision)
         finally:

@@ -13,6 +13,7 @@ from controller.laws.base import (
     NodeContext,
     Orders,
     Proposal,
+    SiteLimits,
     Store,
     View,
 )
@@ -36,6 +37,7 @@ __all__ = [
     "Proposal",
     "Section",
     "Setpoint",
+    "SiteLimits",
     "Store",
     "View",
 ]

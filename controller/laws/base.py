@@ -13,6 +13,7 @@ from controller.saved_state import saved_as
 from protocols.device import Setpoint
 from protocols.files.typed import Section
 from protocols.mqtt.feeder import FeederEstimate, FeederMap
+from protocols.mqtt.limits import Quantity
 
 S = TypeVar("S", bound=Struct)
 
@@ -121,10 +122,23 @@ class CoordinatorContext(Struct, frozen=True):
     recalled: Any = None
 
 
+class SiteLimits(Struct, frozen=True):
+    """What the operators ask of the whole site: for each quantity, the one value that wins."""
+
+    generation_w: float | None = None  # a cap on all inverters' summed P
+    export_w: float | None = None  # a cap on the P that the site gives to the grid
+    # Targets, of which at most one is set. Positive Q goes to the grid.
+    source_q_var: float | None = None
+    fleet_q_var: float | None = None  # the inverters' sum
+
+
 class CoordinatorView(Struct, frozen=True):
     now_s: float  # monotonic, with an arbitrary zero
     time_s: float  # the coordinator's own calendar, for slots and periods; it may jump
     inbox: Mapping[str, Heard]  # by node; one that has gone silent is left out
+    limits: SiteLimits = SiteLimits()
+    # In how many seconds a limit expires, and what holds from then on.
+    limits_ahead: tuple[tuple[float, SiteLimits], ...] = ()
 
 
 class Orders(Struct, frozen=True):
@@ -162,6 +176,23 @@ class CoordinatorLaw(ABC, Generic[S]):
     def check(cls, settings: S, voltage_band_pu: tuple[float, float]) -> None:
         """Raise a FieldError for settings that do not fit the rest of the coordinator's file."""
         return
+
+    @classmethod
+    def limit_refusal(cls, settings: S, quantity: Quantity) -> str | None:
+        """Why it cannot follow this field of `SiteLimits`. None promises that it does."""
+        return "this law takes no limits from an operator; feedback-opf does"
+
+    @classmethod
+    def standby_refusal(cls, settings: S) -> str | None:
+        """Why a second coordinator, on another machine, cannot take over from the first."""
+        if cls.open_store.__func__ is CoordinatorLaw.open_store.__func__:  # type: ignore[attr-defined]
+            return None
+        return "this law keeps state on the coordinator's disk, which a second machine lacks"
+
+    @classmethod
+    def inverters_va(cls, settings: S) -> Mapping[str, float] | None:
+        """The inverters that make up the fleet, with their planned ratings, if the law knows."""
+        return None
 
     @classmethod
     def open_store(cls, settings: S, folder: Path) -> Store | None:

@@ -1,19 +1,15 @@
 """Operators' commands: checked, answered, acted on once, and ended on time."""
 
-import json
 from collections.abc import Callable
 from math import inf
 
-import msgspec
-
+from controller.answering import answer_command
 from controller.limits import Envelope
 from controller.saved_state import saved_as
 from protocols.device import RELEASED, Setpoint
 from protocols.mqtt.messages import Command, CommandResult, Delivery
 
 DEFAULT_HOLD_S = 60.0
-_MAX_PAYLOAD_BYTES = 4096
-_REMEMBERED_IDS = 1024
 
 # Why the gate would not let the device get to a setpoint now, if it would not.
 Obstacle = Callable[[Setpoint], str | None]
@@ -51,24 +47,13 @@ class CommandHandler:
         obstacle: Obstacle = lambda _: None,
     ) -> CommandResult | None:
         """`envelope` is None while the device cannot be controlled."""
-        payload = delivery.payload
-        if not payload:
-            return None  # how a retained message is cleared
-        if len(payload) > _MAX_PAYLOAD_BYTES:
-            return CommandResult(None, False, f"longer than {_MAX_PAYLOAD_BYTES} bytes")
-        try:
-            command = msgspec.json.decode(payload, type=Command)
-        except (ValueError, RecursionError) as error:
-            return CommandResult(_id_of(payload), False, self._refusal or f"not valid: {error}")
-        if self._refusal or delivery.retained:
-            reason = self._refusal or "a retained command is never obeyed; send it without retain"
-            return CommandResult(command.id, False, reason)
-        if command.id not in self._answered:
-            ok, reason = self._obey(command, now_s, envelope, in_force, obstacle)
-            self._answered[command.id] = CommandResult(command.id, ok, reason)
-            if len(self._answered) > _REMEMBERED_IDS:
-                del self._answered[next(iter(self._answered))]
-        return self._answered[command.id]
+        return answer_command(
+            delivery,
+            Command,
+            self._refusal,
+            self._answered,
+            lambda command: self._obey(command, now_s, envelope, in_force, obstacle),
+        )
 
     def _obey(
         self,
@@ -127,12 +112,3 @@ class CommandHandler:
         hold_s = command.hold_s or DEFAULT_HOLD_S
         self._set_until_s = now_s + hold_s
         return True, f"held for {hold_s:g} s, as far as the safety gate allows"
-
-
-def _id_of(payload: bytes) -> str | None:
-    """Read leniently: whoever sent NaN is waiting for an answer under their id, too."""
-    try:
-        found = json.loads(payload)["id"]
-    except (ValueError, RecursionError, TypeError, KeyError):
-        return None
-    return found[:128] if isinstance(found, str) and found.isprintable() else None

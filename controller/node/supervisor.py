@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from msgspec import Raw, json, structs
+from msgspec import Raw, structs
 
+from controller.containment import ANY_FAILURE, described, encode_plainly, plain_text
 from controller.laws import Law, NodeContext, Proposal, View
 from controller.laws.registry import LawChoice
 from controller.laws.volt_var import VoltVar, VoltVarSettings
@@ -13,19 +14,6 @@ from controller.peers import Outbox
 from controller.safety import is_finite
 from controller.saved_state import saved_as
 from protocols.device import RELEASED, Setpoint
-
-_ANY_FAILURE = (Exception, SystemExit)  # a law may call sys.exit
-_LONGEST_TEXT = 300
-
-
-def _plain_value(value: Any) -> Any:
-    """numpy's numbers and arrays, without importing numpy."""
-    if not hasattr(value, "tolist"):
-        raise TypeError(f"a message cannot hold a {type(value).__name__}")
-    return value.tolist()
-
-
-_encode = json.Encoder(enc_hook=_plain_value).encode
 
 
 @saved_as(
@@ -76,12 +64,12 @@ class LawSupervisor:
         """The law's situation, its proposal, and its sealed message."""
         try:
             proposal = _checked(self.running_law().step, view)
-            self._body = None if proposal.message is None else _encode(proposal.message)
+            self._body = None if proposal.message is None else encode_plainly(proposal.message)
             raised = proposal.alarms.items() if proposal.alarms else ()
-            self._alarms = {_text(name): _text(why) for name, why in raised}
-        except _ANY_FAILURE as error:
+            self._alarms = {plain_text(name): plain_text(why) for name, why in raised}
+        except ANY_FAILURE as error:
             self._law = None  # its state may be what is wrong
-            self._failure = f"the law failed: {_described(error)}"
+            self._failure = f"the law failed: {described(error)}"
             proposal, self._body, self._alarms = Proposal(None, reason=self._failure), None, {}
         self._situation = self._judge(proposal, view.now_s).value
         self._asked = Proposal(proposal.setpoint, None, proposal.reason)
@@ -98,7 +86,7 @@ class LawSupervisor:
     def fall_back(self, view: View) -> Setpoint:
         try:
             return _checked(self._fallback.step, view).setpoint or RELEASED
-        except _ANY_FAILURE:
+        except ANY_FAILURE:
             return self._curve.step(view).setpoint or RELEASED
 
     def running_law(self) -> Law[Any]:
@@ -136,7 +124,7 @@ def _checked(step: Callable[[View], Proposal], view: View) -> Proposal:
             raise ValueError("it returned a setpoint that is not a finite number")
     if setpoint is proposal.setpoint and type(proposal.reason) is str and not proposal.reason:
         return proposal
-    return Proposal(setpoint, proposal.message, _text(proposal.reason or ""), proposal.alarms)
+    return Proposal(setpoint, proposal.message, plain_text(proposal.reason or ""), proposal.alarms)
 
 
 def _plain_number(value: Any) -> float | None:
@@ -144,15 +132,3 @@ def _plain_number(value: Any) -> float | None:
     if isinstance(value, str | bytes | bool | complex):
         raise TypeError(f"it returned a setpoint that is a {type(value).__name__}, not a number")
     return None if value is None else float(value)
-
-
-def _text(value: object) -> str:
-    """A plain string of bounded length that encodes as UTF-8."""
-    return str(value)[:_LONGEST_TEXT].encode(errors="replace").decode()
-
-
-def _described(error: BaseException) -> str:
-    try:
-        return _text(f"{type(error).__name__}: {error}")
-    except _ANY_FAILURE:
-        return type(error).__name__

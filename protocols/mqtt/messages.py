@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Raw, Struct
 
 from protocols.device import DeviceInfo, Ratings
+from protocols.mqtt.limits import LimitInForce
 
 FORMAT = 1
 
-Mode = Literal["active", "fallback", "manual", "paused", "asleep", "no-device"]
+Mode = Literal["active", "fallback", "manual", "paused", "asleep", "no-device", "standby"]
 Role = Literal["inverter", "meter", "dc-converter", "coordinator"]
 
 
@@ -70,10 +71,15 @@ class CoordinatorTelemetry(Struct, frozen=True):
     nodes: int
     alarms: tuple[str, ...] = ()
     report: dict[str, Any] = {}
+    limits: tuple[LimitInForce, ...] = ()
+    standby: bool = False  # it was started as the standby
 
 
 class Event(Struct, frozen=True):
-    """A new mode, an alarm raised, or an alarm cleared. `name` is the mode's or the alarm's."""
+    """A new mode, an alarm raised, or an alarm cleared. `name` is the mode's or the alarm's.
+
+    A change of an operator's limit has the kind `mode` and the name `limit`.
+    """
 
     time: float
     kind: Literal["mode", "alarm", "clear"]
@@ -82,7 +88,7 @@ class Event(Struct, frozen=True):
     mode: Mode
 
 
-class Peer(Struct, frozen=True, gc=False):
+class Peer(Struct, frozen=True, gc=False, omit_defaults=True):
     """A law's message. `seq` rises within one `boot`; the law defines `body`."""
 
     format: int
@@ -90,6 +96,7 @@ class Peer(Struct, frozen=True, gc=False):
     boot: Annotated[str, Meta(max_length=64)]
     seq: Annotated[int, Meta(ge=0)]
     body: Raw
+    term: Annotated[int, Meta(ge=0)] = 0  # rises with each takeover between two coordinators
 
 
 class Command(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

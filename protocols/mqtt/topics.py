@@ -6,6 +6,7 @@ from protocols.errors import FieldError
 
 ROOT = "voltmesh"
 COORDINATOR = "coordinator"
+STANDBY = "coordinator-standby"  # its account, its file, and its name in a scenario
 
 STATUS = "status"
 INFO = "info"
@@ -14,6 +15,10 @@ EVENT = "event"
 PEER = "peer"  # the coordinator speaks to a single node on `peer/<node>`
 COMMAND = "command"
 COMMAND_RESULT = "command/result"
+HEARTBEAT = "heartbeat"  # between a site's two coordinators
+# Before a leaf of the coordinator: the `status` and `info` of the second machine, and the
+# `telemetry` and `event` of whichever of the two is not in control.
+ASIDE = "standby/"
 
 ONLINE = b"online"
 OFFLINE = b"offline"

@@ -2,6 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from simulator.grid.flow import FlowError
 from simulator.plant import events
 from simulator.plant.tally import Tally
 from simulator.scenario import Scenario
+from simulator.scenario.coordination import as_simulated
 from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper, without_hardware
 
 _OPERATOR = "an operator"  # no node can have this name
@@ -27,7 +29,7 @@ class Bench:
     """
 
     def __init__(self, scenario: Scenario, folder: Path | None = None) -> None:
-        self.scenario = scenario = without_hardware(scenario)
+        self.scenario = scenario = as_simulated(without_hardware(scenario))
         self.steps = 0  # taken so far
         self.plant = plant = scenario.build_plant()
         self.network = Network(scenario.file.network, scenario.file.seed)
@@ -35,6 +37,7 @@ class Bench:
         self.clock_offset_s = 0.0  # of the wall clocks, which no decision may rest on
         self.nodes: dict[str, VirtualNode] = {}
         self.coordinator: VirtualCoordinator | None = None
+        self.standby: VirtualCoordinator | None = None
         self._timeline = events.Timeline(scenario.file.events)
         self._cleanup = ExitStack()
         configs, settings = check_fleet(scenario, plan_fleet_on_paper(scenario))
@@ -44,8 +47,11 @@ class Bench:
             self.nodes[name] = VirtualNode(config, plant.device(name), meter, self.network, seed)
         if settings is not None:
             folder = folder or Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
-            self.coordinator = VirtualCoordinator(settings, folder, self.network, seed)
-            self._cleanup.callback(self.coordinator.keeper.close)
+            start = partial(VirtualCoordinator, settings, folder, self.network, seed)
+            self.coordinator = start(has_partner=scenario.file.standby)
+            self.standby = start(standby=True, has_partner=True) if scenario.file.standby else None
+            for each in self.coordinators:
+                self._cleanup.callback(each.keeper.close)
         self._advance(0.0)
 
     def __enter__(self) -> Self:
@@ -58,6 +64,10 @@ class Bench:
     def is_done(self) -> bool:
         return self.steps >= self.scenario.steps
 
+    @property
+    def coordinators(self) -> list[VirtualCoordinator]:
+        return [each for each in (self.coordinator, self.standby) if each is not None]
+
     def step(self) -> None:
         period_s, now_s = self.scenario.period_s, self.plant.time_s
         time_s = now_s + self.clock_offset_s
@@ -67,9 +77,10 @@ class Bench:
                 node.cycle(now_s, time_s)
             elif node.is_stopping:
                 node.wind_down(now_s)
-        if self.coordinator is not None and self.coordinator.is_running:
-            self.network.deliver(now_s + period_s / 2)
-            self.coordinator.cycle(now_s + period_s / 2, time_s + period_s / 2)
+        for coordinator in self.coordinators:
+            if coordinator.is_running:
+                self.network.deliver(now_s + period_s / 2)
+                coordinator.cycle(now_s + period_s / 2, time_s + period_s / 2)
         self.steps += 1
         self._advance(self.steps * period_s)
 
@@ -84,7 +95,9 @@ class Bench:
         network = self.network
         match event:
             case events.NodeDown():
-                shell: Shell | None = self.nodes.get(event.node, self.coordinator)
+                shell: Shell | None = self.nodes.get(event.node) or (
+                    self.standby if event.node == topics.STANDBY else self.coordinator
+                )
                 if shell is not None:
                     shell.suffer(event, begins)
             case events.Partition():
@@ -97,6 +110,10 @@ class Bench:
                 topic = topics.topic(self.scenario.site, event.node, topics.COMMAND)
                 payload = msgspec.json.encode(event.as_command(f"event-{network.messages}"))
                 network.publish(_OPERATOR, topic, payload, self.plant.time_s)
+            case events.OperatorLimit():
+                now_s = self.plant.time_s
+                for coordinator in self.coordinators:
+                    coordinator.limit(event, begins, now_s, now_s + self.clock_offset_s)
             case _:
                 self.plant.apply(event, begins)
 
@@ -107,7 +124,8 @@ class Bench:
         }
 
     def summary(self) -> dict[str, Any]:
-        coordinator = self.coordinator
+        working = (each for each in self.coordinators if each.is_running and each.core.law)
+        coordinator = next(working, self.coordinator)
         dispatch = coordinator.dispatch if coordinator else None
         alarms = {name: node.core.standing.alarms for name, node in self.nodes.items()}
         if coordinator is not None:

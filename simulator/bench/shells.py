@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from pathlib import Path
 
+import msgspec
+
 from controller.config import CoordinatorConfig, NodeConfig
 from controller.coordinator import CoordinatorCore, Dispatch, StoreWriter
 from controller.node import NodeCore
@@ -10,9 +12,10 @@ from controller.node.cycle import Decision, Snapshot
 from protocols.controls import Claim
 from protocols.device import RELEASED, Control, DeviceError, Measurement
 from protocols.mqtt import topics
+from protocols.mqtt.heartbeat import Limit
 from simulator.bench.driver import VirtualDriver
 from simulator.bench.network import Mailbox, Network
-from simulator.plant.events import NodeDown
+from simulator.plant.events import NodeDown, OperatorLimit
 from simulator.plant.terminal import Terminal
 
 
@@ -127,25 +130,61 @@ class VirtualNode(Shell):
 
 class VirtualCoordinator(Shell):
     def __init__(
-        self, config: CoordinatorConfig, folder: Path, network: Network, seed: int
+        self,
+        config: CoordinatorConfig,
+        folder: Path,
+        network: Network,
+        seed: int,
+        standby: bool = False,
+        has_partner: bool = False,
     ) -> None:
         super().__init__(network, seed)
         self.config = config
-        self.keeper = StoreWriter.open(config, folder)
+        self.name = topics.STANDBY if standby else topics.COORDINATOR
+        self._has_partner = has_partner
+        self.keeper = StoreWriter.open(config, folder, standby)
         self.dispatch: Dispatch | None = None
         self._start()
-        self.mailbox = network.subscribe(topics.COORDINATOR, self.core.subscriptions)
+        self.mailbox = network.subscribe(self.name, self.core.subscriptions)
 
     def _start(self) -> None:
-        self.core = CoordinatorCore(self.config, self._new_boot(), self.keeper.recall())
+        standby = self.name == topics.STANDBY
+        boot = self._new_boot() + "s" * standby
+        self.core = CoordinatorCore(
+            self.config, boot, self.keeper.recall(), standby=standby, listens=self._has_partner
+        )
+        self._is_restored = False
+
+    def limit(self, event: OperatorLimit, begins: bool, now_s: float, time_s: float) -> None:
+        """It arrives whatever the network does. A coordinator that is down misses it."""
+        if self.is_running:
+            self._restore(now_s, time_s)
+            book, command = self.core.operator.book, event.as_command("event")
+            held = {(each.source, each.quantity, each.value) for each in book.copy(now_s)}
+            for quantity, value in command.values().items():
+                if begins:
+                    book.put(Limit(event.source, quantity, value, command.hold_s), now_s, time_s)
+                elif (event.source, quantity, value) in held:  # a study may skip ahead in time
+                    book.put(Limit(event.source, quantity, None), now_s, time_s)
+
+    def _restore(self, now_s: float, time_s: float) -> None:
+        if not self._is_restored:
+            self.keeper.restore(self.core, now_s, time_s)
+            self._is_restored = True
 
     def cycle(self, now_s: float, time_s: float) -> None:
+        self._restore(now_s, time_s)
         mail, alarms = self.mailbox.collect(), self.keeper.alarms()
-        dispatch = self.dispatch = self.core.step(now_s, time_s, mail, alarms)
+        connected = not self._network.broker_outages
+        dispatch = self.dispatch = self.core.step(now_s, time_s, mail, alarms, connected)
         self.keeper.keep(dispatch.records, self.core)
-        for leaf, payload in dispatch.messages:
+        self.keeper.keep_limits(self.core, now_s, time_s)
+        messages = dispatch.messages
+        if self._has_partner:
+            messages += ((topics.HEARTBEAT, msgspec.json.encode(dispatch.heartbeat)),)
+        for leaf, payload in messages:
             topic = topics.topic(self.config.site, topics.COORDINATOR, leaf)
-            self._network.publish(topics.COORDINATOR, topic, payload, now_s)
+            self._network.publish(self.name, topic, payload, now_s)
 
 
 def _read(device: Terminal) -> tuple[Measurement | None, str | None]:

@@ -1,48 +1,23 @@
 """The words of one simulated device, and what they mean."""
 
-from collections.abc import Iterable
-
 from protocols.device import Control, Ratings
 from protocols.modbus import maps
 from protocols.modbus.codec import Register, encode_text
 from protocols.modbus.maps import ControlMap, Sensors
 from protocols.modbus.profile import Profile
-from protocols.modbus.reading import Tables, plan_reads, value_of
+from protocols.modbus.reading import plan_reads
+from protocols.modbus.serving.image import RegisterImage
 
 
-class Bank:
+class Bank(RegisterImage):
     def __init__(self) -> None:
-        self.tables: Tables = {"holding": {}, "input": {}}
+        super().__init__()
         self.sensors = Sensors()
         self.ways: dict[Control, list[ControlMap]] = {}
-        self.writable: dict[int, range] = {}  # for each word, all the words of its value
         self.countdowns: dict[Control, Register] = {}
         self.apparent_power: Register | None = None
         self.current: Register | None = None
         self.swapped: Sensors | None = None  # the same readings, with their words swapped
-
-    def get(self, register: Register | None) -> float | None:
-        return value_of(register, self.tables)
-
-    def put(self, register: Register, value: float | None) -> None:
-        words = self.tables[register.table or "holding"]
-        encoded = register.encode(value, register.exponent(words) or 0)
-        words.update(enumerate(encoded, register.address))
-
-    def put_scaled(
-        self, values: Iterable[tuple[Register, float | None]], least: float, coarser: int = 0
-    ) -> None:
-        """Store values that share a scale factor: the finest that holds them and `least`."""
-        values = list(values)
-        if values and (register := values[0][0]).scale_factor_at is not None:
-            most = max(least, *(abs(value or 0) for _, value in values))
-            exponent = -3
-            while exponent < 10 and not register.holds(most / 10.0**exponent * _sign(register)):
-                exponent += 1
-            words = self.tables[register.table or "holding"]
-            words[register.scale_factor_at] = min(exponent + coarser, 10) & 0xFFFF
-        for register, value in values:
-            self.put(register, value)
 
     def put_sum(self, registers: tuple[Register, ...], total: float | None, parts: int = 3) -> None:
         """Share `total` among the first `parts` registers that can hold its sign."""
@@ -50,17 +25,6 @@ class Bank:
         able = able[:parts]
         for register in registers:
             self.put(register, total and (total / len(able) if register in able else 0.0))
-
-    def allow_writes(self, register: Register, value: float) -> None:
-        if register.scale_factor_at is not None:
-            self.tables["holding"].setdefault(register.scale_factor_at, -2 & 0xFFFF)
-        if register.address not in self.writable:
-            self.put(register, value)
-        self.writable.update(dict.fromkeys(register.span, register.span))
-
-
-def _sign(register: Register) -> int:
-    return 1 if register.scale > 0 else -1
 
 
 def add_measurements(bank: Bank, profile: Profile, texts: dict[str, str | None]) -> None:

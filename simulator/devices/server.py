@@ -12,19 +12,18 @@ from typing import Literal, cast
 from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
-from pymodbus.pdu import register_message as messages
 
-from protocols.address import join_host_port
 from protocols.device import DeviceError
 from protocols.errors import VoltmeshError
 from protocols.modbus.link import READ_FUNCTIONS, open_serial
+from protocols.modbus.serving.requests import listen, reply_to
+from protocols.modbus.serving.unit import NO_SUCH_UNIT
 from protocols.modbus.url import parse_url
 from simulator.devices.faults import damaged
 from simulator.devices.unit import (
     DEVICE_FAILURE,
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,
-    ILLEGAL_VALUE,
     RequestError,
     Served,
     Unit,
@@ -34,7 +33,6 @@ from simulator.devices.unit import (
 __all__ = ["DeviceServer", "SerialServer", "Unit"]
 
 Framing = Literal["tcp", "rtu"]
-_NO_SUCH_UNIT = 11
 _AFTER_LATE_REPLY_S = 0.003  # so that a client sees the late one alone, as on a real line
 _MAX_BUFFER_BYTES = 4096
 _MAX_QUEUED_BYTES = 65_536
@@ -85,30 +83,18 @@ class _Bus:
             return ExceptionResponse(request.function_code, DEVICE_FAILURE)
 
     def _read(self, unit: Served, request: ModbusPDU) -> ModbusPDU:
-        if not 1 <= request.count <= 125:
-            raise RequestError(ILLEGAL_VALUE)
         written_at = self._written_at.get(unit.unit, -float("inf"))
         if time.monotonic() - written_at < unit.faults.busy_after_write_s:
             raise RequestError(DEVICE_FAILURE)
-        if request.function_code == 3:
-            words = unit.read("holding", request.address, request.count)
-            return messages.ReadHoldingRegistersResponse(registers=words)
-        words = unit.read("input", request.address, request.count)
-        return messages.ReadInputRegistersResponse(registers=words)
+        return reply_to(request, unit)
 
     def _write(self, unit: Served, request: ModbusPDU) -> ModbusPDU:
-        if request.function_code not in (6, 16):
-            raise RequestError(ILLEGAL_FUNCTION)
-        address, words, multiple = request.address, request.registers, request.function_code == 16
-        if not 1 <= len(words) <= 123 or (multiple and request.count != len(words)):
-            raise RequestError(ILLEGAL_VALUE)
-        if multiple and len(words) == 1 and unit.faults.refuses_one_word_fc16:
+        is_one_word_fc16 = request.function_code == 16 and len(request.registers) == 1
+        if is_one_word_fc16 and unit.faults.refuses_one_word_fc16:
             raise RequestError(ILLEGAL_ADDRESS)
-        unit.write(address, list(words))
+        reply = reply_to(request, unit)
         self._written_at[unit.unit] = time.monotonic()
-        if multiple:
-            return messages.WriteMultipleRegistersResponse(address=address, count=len(words))
-        return messages.WriteSingleRegisterResponse(address=address, registers=words)
+        return reply
 
     def drop_sessions(self) -> None:
         for session in list(self.sessions):
@@ -173,7 +159,7 @@ class _Session(asyncio.Protocol):
             return
         bus.active_at = time.monotonic()
         bus.requests += 1
-        reply: ModbusPDU = ExceptionResponse(body[0], _NO_SUCH_UNIT)
+        reply: ModbusPDU = ExceptionResponse(body[0], NO_SUCH_UNIT)
         if unit is not None:
             try:
                 reply = bus.answer(unit, self._framer.decoder.decode(body), unit_id)
@@ -227,17 +213,7 @@ class DeviceServer:
     async def start(self) -> None:
         if self._server is not None:
             return
-        loop = asyncio.get_running_loop()
-        try:
-            self._server = await loop.create_server(
-                lambda: _Session(self.bus), self.host, self.port
-            )
-        except OSError as error:
-            cause = str(error.strerror or error).rpartition(": ")[2].lower()
-            raise VoltmeshError(
-                f"cannot listen on {join_host_port(self.host, self.port)}: {cause}; "
-                "choose another address or port"
-            ) from None
+        self._server = await listen(lambda: _Session(self.bus), self.host, self.port)
         self.port = self._server.sockets[0].getsockname()[1]
 
     async def stop(self) -> None:

@@ -6,19 +6,15 @@ from typing import Literal
 from msgspec.structs import replace
 
 from protocols.device import Control, DeviceInfo
-from protocols.modbus.codec import Register, encode_text
 from protocols.modbus.maps import ROOT_3
 from protocols.modbus.profile import Profile, SunSpecVariant
+from protocols.modbus.serving.chain import lay_chain, put_identity, put_points
 from protocols.modbus.sunspec import meaning
 from protocols.modbus.sunspec.controls import control_ways
 from protocols.modbus.sunspec.layout import (
     BASES,
     COMMON,
-    END,
-    MARKER,
     Model,
-    layout,
-    standard_length,
 )
 from simulator.devices.bank import Bank
 from simulator.devices.faults import Faults
@@ -77,18 +73,6 @@ def _model_ids(
     return ids
 
 
-def _blank(bank: Bank, model: Model) -> None:
-    """Every point starts as not implemented."""
-    words = bank.tables["holding"]
-    words.update(dict.fromkeys(range(model.address, model.end), 0xFFFF))
-    for name, point in layout(model.id).items():
-        if point.type == "string" or point.type.startswith("acc"):
-            words.update(dict.fromkeys(model.span(name), 0))
-        elif register := model.register(name):
-            bank.put(register, None)
-    words.update({model.address: model.id, model.address + 1: model.length})
-
-
 def _put_ratings(bank: Bank, models: dict[int, Model], info: DeviceInfo, volts: float) -> None:
     ratings = info.ratings
     values: dict[tuple[int, str], float | None] = {}
@@ -106,12 +90,7 @@ def _put_ratings(bank: Bank, models: dict[int, Model], info: DeviceInfo, volts: 
         lowest = math.cos(math.atan(info.q_per_w))
         values |= {(120, "PFRtgQ1"): -lowest, (120, "PFRtgQ4"): lowest}
         values |= {(702, "PFOvrExtRtg"): lowest, (702, "PFUndExtRtg"): lowest}
-    by_factor: dict[int | None, list[tuple[Register, float | None]]] = {}
-    for (model_id, name), value in values.items():
-        if model_id in models and value is not None and (found := models[model_id].register(name)):
-            by_factor.setdefault(found.scale_factor_at, []).append((found, value))
-    for group in by_factor.values():
-        bank.put_scaled(group, least=1)
+    put_points(bank, models, {point: value for point, value in values.items() if value is not None})
 
 
 def _put_controls(bank: Bank, models: dict[int, Model], info: DeviceInfo, faults: Faults) -> None:
@@ -149,23 +128,13 @@ def add_chain(
     variant = profile.sunspec or SunSpecVariant()
     words = bank.tables["holding"]
     address = next(b for b in (faults.sunspec_base, variant.base, BASES[0]) if b is not None)
-    words.update(enumerate(MARKER, address))
-    address += len(MARKER)
-    models: dict[int, Model] = {}
-    for model_id in _model_ids(info, profile, family, faults, phases):
-        models[model_id] = Model(model_id, address, standard_length(model_id))
-        _blank(bank, models[model_id])
-        address = models[model_id].end
-    if not faults.no_end_marker:
-        words.update(enumerate((END, 0), address))
+    model_ids = _model_ids(info, profile, family, faults, phases)
+    models = lay_chain(bank, address, model_ids, end_marker=not faults.no_end_marker)
 
     common, measuring = list(models.values())[:2]
     maker = profile.manufacturer or info.manufacturer
     texts = {"Mn": maker, "Md": info.model, "SN": info.serial, "Vr": info.version}
-    for name, text in texts.items():
-        span = common.span(name)
-        words.update(enumerate(encode_text(text, len(span)), span.start))
-    words[common.span("DA").start] = unit
+    put_identity(bank, common, texts, unit)
     if measuring.id == 701:
         words[measuring.span("ACType").start] = phases - 1
         words[measuring.span("St").start] = 1

@@ -11,22 +11,34 @@ from protocols.modbus import setpoints
 from protocols.modbus.codec import Register, Table
 from protocols.modbus.maps import ROOT_3, ControlMap, neutral
 from protocols.modbus.profile import Profile, load_profile
+from protocols.modbus.serving.unit import (
+    DEVICE_FAILURE,
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    RequestError,
+    ServedUnit,
+)
 from simulator.devices.bank import Bank, add_controls, add_measurements
 from simulator.devices.faults import Faults
 from simulator.devices.sunspec import Family, add_chain
 
+__all__ = [
+    "DEVICE_FAILURE",
+    "ILLEGAL_ADDRESS",
+    "ILLEGAL_FUNCTION",
+    "ILLEGAL_VALUE",
+    "NO_FAULTS",
+    "RequestError",
+    "Served",
+    "Unit",
+    "is_nth",
+]
+
 NO_FAULTS = Faults()
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 
 
-class RequestError(Exception):
-    """To be answered with a Modbus exception."""
-
-    def __init__(self, code: int) -> None:
-        self.code = code
-
-
-class Served(Protocol):
+class Served(ServedUnit, Protocol):
     """What a server needs of a device."""
 
     unit: int
@@ -34,10 +46,6 @@ class Served(Protocol):
     profile: Profile
 
     def is_asleep(self) -> bool: ...
-
-    def read(self, table: Table, address: int, count: int) -> list[int]: ...
-
-    def write(self, address: int, words: list[int]) -> None: ...
 
 
 class Unit:

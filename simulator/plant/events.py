@@ -9,6 +9,7 @@ from msgspec import Meta
 from protocols.errors import FieldError
 from protocols.files.document import Fraction, NonNegative, Positive
 from protocols.files.typed import Section
+from protocols.mqtt.limits import LONGEST_HOLD_S, OPERATOR, LimitCommand, Source, is_source_name
 from protocols.mqtt.messages import Command
 from simulator.plant.behaviour import Behaviour
 
@@ -16,6 +17,7 @@ Scale = Annotated[float, Meta(ge=0, le=1000)]
 SourceVoltage = Annotated[float, Meta(ge=0.5, le=1.5)]
 Delay = Annotated[float, Meta(ge=0, le=3600)]
 DeviceFault = Literal["silent", "frozen", "ignoring"]
+_Cap = Annotated[float, Meta(ge=0, le=1e9)]
 _SAME_MOMENT_S = 1e-9
 
 
@@ -73,7 +75,7 @@ class BehaviourChange(Outage, frozen=True, kw_only=True, tag="behaviour"):
 
 
 class NodeDown(Outage, frozen=True, kw_only=True, tag="node-down"):
-    node: str  # or `coordinator`
+    node: str  # or `coordinator`, or `coordinator-standby`
     frozen: bool = False  # it is suspended and resumed, instead of killed and restarted
     stopped: bool = False  # it is asked to stop, and releases its device first
 
@@ -116,6 +118,27 @@ class OperatorCommand(Happening, frozen=True, kw_only=True, tag="command"):
         return Command(command_id, self.action, self.p_w, self.q_var, self.voltage_v, self.hold_s)
 
 
+class OperatorLimit(Outage, frozen=True, kw_only=True, tag="limit"):
+    """On the whole site. It replaces what the same source said about the same quantity."""
+
+    generation_kw: _Cap | None = None
+    export_kw: _Cap | None = None
+    q_kvar: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None  # at the source
+    source: Source = OPERATOR
+
+    def __post_init__(self) -> None:
+        if (self.generation_kw, self.export_kw, self.q_kvar) == (None, None, None):
+            raise FieldError("it limits nothing; add generation_kw, export_kw or q_kvar")
+        if not is_source_name(self.source):
+            raise FieldError("this cannot be the name of a source; choose another", "source")
+
+    def as_command(self, command_id: str) -> LimitCommand:
+        kilo = (self.generation_kw, self.export_kw, self.q_kvar)
+        generation_w, export_w, q_var = (None if each is None else 1e3 * each for each in kilo)
+        hold_s = self.for_s and min(self.for_s, LONGEST_HOLD_S)
+        return LimitCommand(command_id, "limit", generation_w, export_w, q_var, hold_s, self.source)
+
+
 Event = (
     LoadStep
     | SunStep
@@ -128,6 +151,7 @@ Event = (
     | BrokerDown
     | NetworkChange
     | OperatorCommand
+    | OperatorLimit
 )
 
 

@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, defstruct, structs
 
-from controller.config import Band, MeterConfig, NodeConfig, Period, check_band
+from controller.config import Band, CoordinatorConfig, MeterConfig, NodeConfig, Period, check_band
+from controller.operator_settings import SunSpecConfig
 from protocols.errors import FieldError
 from protocols.files.document import NonNegative, Positive
 from protocols.files.typed import Section
@@ -33,18 +34,19 @@ _DECIDED_BY_THE_SCENARIO = (
     *("law", "device", "meter", "mqtt", "power_scale"),
 )
 
-# The keys that a scenario may pass on to node files: all that it does not decide itself.
-NodeKeys: Any = defstruct(
-    "NodeKeys",
-    [
+
+def _passed_on(name: str, config: type[Section]) -> Any:
+    """The keys that a scenario may pass on to a daemon's file: all that it does not decide."""
+    fields = [
         (field.name, field.type | None, None)
-        for field in structs.fields(NodeConfig)
+        for field in structs.fields(config)
         if field.name not in _DECIDED_BY_THE_SCENARIO
-    ],
-    bases=(Section,),
-    module=__name__,
-    frozen=True,
-)
+    ]
+    return defstruct(name, fields, bases=(Section,), module=__name__, frozen=True)
+
+
+NodeKeys: Any = _passed_on("NodeKeys", NodeConfig)
+CoordinatorKeys: Any = _passed_on("CoordinatorKeys", CoordinatorConfig)
 
 
 class Inverter(InverterSpec, frozen=True, kw_only=True):
@@ -136,6 +138,9 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     grid_profiles: bool | None = None  # those of a SimBench grid; default: if there is a `start`
     inverter_rating_scale: Annotated[float, Meta(ge=0.1, le=10)] = 1.0  # not on available power
     tap_changers: Annotated[tuple[TapChanger, ...], Meta(max_length=1000)] = ()
+    coordinator: CoordinatorKeys | None = None
+    standby: bool = False  # a second coordinator
+    sunspec: SunSpecConfig | None = None  # the coordinator serves the fleet as one inverter
 
     def __post_init__(self) -> None:
         if self.site is not None:

@@ -17,6 +17,7 @@ from protocols.files.document import Document
 from protocols.modbus.config import DeviceConfig
 from simulator.plant.base import Plant
 from simulator.plant.spec import METER_UNIT
+from simulator.scenario.coordination import check_coordination, coordinator_files
 from simulator.scenario.feeder import derive_settings
 from simulator.scenario.file import Inverter, Meter
 from simulator.scenario.load import Scenario
@@ -31,6 +32,7 @@ Keys = dict[str, Any]
 class Fleet:
     nodes: dict[str, Keys]
     coordinator: Keys | None
+    standby: Keys | None = None
 
 
 def plan_fleet(
@@ -66,11 +68,13 @@ def plan_fleet(
             "law": law,
         }
     if derived.coordinator is None:
+        check_coordination(scenario, None)
         return Fleet(nodes, None)
     if file.node and file.node.peer_timeout_s:  # a slow link is slow both ways
         common["peer_timeout_s"] = file.node.peer_timeout_s
     law = {"kind": kind, **_plain(derived.coordinator)}
-    return Fleet(nodes, {"format": config.FORMAT, "site": scenario.site, **common, "law": law})
+    keys = {"format": config.FORMAT, "site": scenario.site, **common}
+    return Fleet(nodes, *coordinator_files(scenario, keys, law, is_real=plant_at is None))
 
 
 def plan_fleet_on_paper(scenario: Scenario) -> Fleet:

@@ -38,7 +38,7 @@ def virtual_only_notes(scenario: Scenario, carried_out: tuple[type, ...] = ()) -
     """What the scenario asks that cannot be done to real processes from here."""
     virtual = (
         *(events.Partition, events.NetworkChange, events.BrokerDown),
-        *(events.NodeDown, events.OperatorCommand),
+        *(events.NodeDown, events.OperatorCommand, events.OperatorLimit),
     )
     skipped = [
         f"'{event.__struct_config__.tag}' events"

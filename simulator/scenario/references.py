@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from protocols.errors import suggest
 from protocols.files.document import Document
 from protocols.files.typed import Place, Problem
-from protocols.mqtt.topics import COORDINATOR
+from protocols.mqtt.topics import COORDINATOR, STANDBY
 from simulator.grid.model import Grid
 from simulator.plant import events
 from simulator.scenario.file import Converter, Inverter, Meter, ScenarioFile
@@ -22,7 +22,7 @@ def check_references(
         "line": dict.fromkeys(line.name for line in grid.lines),
         "inverter": dict.fromkeys(inverter.name for inverter in inverters),
         "device": dict.fromkeys(devices),
-        "node": dict.fromkeys([*devices, COORDINATOR]),
+        "node": dict.fromkeys([*devices, COORDINATOR, *([STANDBY] if file.standby else [])]),
     }
     problems = list(_repeated_names(file))
     for at, what, name in _references(file):

@@ -9,6 +9,9 @@ from msgspec import structs
 def command(
     file: Annotated[Path, typer.Argument(help="The coordinator.yaml that provision wrote.")],
     state_dir: Annotated[Path | None, typer.Option(help="Replaces the file's own.")] = None,
+    standby: Annotated[
+        bool, typer.Option("--standby", help="Wait, and take over if the other coordinator stops.")
+    ] = False,
 ) -> None:
     """Run the operator's side of a law."""
     from controller.config import load_coordinator
@@ -18,6 +21,6 @@ def command(
     config = load_coordinator(file)
     if state_dir is not None:
         config = structs.replace(config, state_dir=str(state_dir))
-    daemon = CoordinatorDaemon(config)
+    daemon = CoordinatorDaemon(config, standby)
     with service_log():
         asyncio.run(serve([daemon]))

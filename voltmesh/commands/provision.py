@@ -8,7 +8,7 @@ import typer
 from protocols.address import parse_host_port
 from protocols.errors import FieldError, InputError, suggest
 from protocols.mqtt.config import MqttConfig
-from protocols.mqtt.topics import COORDINATOR
+from protocols.mqtt.topics import COORDINATOR, STANDBY
 from voltmesh import options
 
 if TYPE_CHECKING:
@@ -31,6 +31,9 @@ def command(
     ] = None,
     law: options.Law = None,
     seed: options.Seed = None,
+    standby: Annotated[
+        bool, typer.Option("--standby", help="Add a second coordinator's file, account and unit.")
+    ] = False,
 ) -> None:
     """Write a scenario's node files, systemd units and broker configuration."""
     from simulator.scenario import load_scenario
@@ -42,7 +45,7 @@ def command(
     from voltmesh.reports.summary import print_notes
 
     broker = _broker("--mqtt", mqtt, tls)
-    loaded = load_scenario(scenario, law=law, seed=seed)
+    loaded = load_scenario(scenario, law=law, seed=seed, standby=standby or None)
     bridges = _bridges(bridge or [], broker, [node.name for node in loaded.nodes], tls)
     plant_at = _plant_address(plant) if plant else None
     folder = Folder(out)
@@ -63,6 +66,8 @@ def command(
     steps += [("Start each node:", "voltmesh run", written[name]) for name in list(fleet.nodes)[:1]]
     if coordinator:
         steps.append(("And once:", "voltmesh coordinator", written[COORDINATOR]))
+    if fleet.standby:
+        steps.append(("And its standby:", "voltmesh coordinator --standby", written[STANDBY]))
     for label, program, path in steps:
         print(f"{label:18}{program} {shlex.quote(str(path))}")
 

@@ -1,6 +1,7 @@
 import asyncio
 import secrets
 import sys
+from collections.abc import Mapping
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,11 +10,14 @@ import typer
 
 from protocols.errors import FieldError, InputError, VoltmeshError
 from protocols.mqtt import topics
+from protocols.mqtt.limits import LimitCommand
 from protocols.mqtt.messages import Command, CommandResult, Delivery
 from voltmesh import options
 
 if TYPE_CHECKING:
     from protocols.mqtt.config import MqttConfig
+
+_Order = Command | LimitCommand
 
 _SILENCE_CAUSES = {  # by the node's retained status
     topics.ONLINE: (
@@ -30,6 +34,7 @@ class Action(StrEnum):
     RELEASE = "release"
     PAUSE = "pause"
     RESUME = "resume"
+    LIMIT = "limit"
 
 
 def command(
@@ -39,7 +44,9 @@ def command(
     p_w: Annotated[float | None, typer.Option(help="Positive flows into the grid.")] = None,
     q_var: Annotated[float | None, typer.Option(help="Positive raises the voltage.")] = None,
     voltage_v: Annotated[float | None, typer.Option(help="For a DC converter.")] = None,
-    hold_s: Annotated[float | None, typer.Option(help="Default: 60 for set.")] = None,
+    hold_s: Annotated[
+        float | None, typer.Option(help="Default: 60 for set, and no end for limit.")
+    ] = None,
     command_id: Annotated[str | None, typer.Option("--id", help="One id acts once.")] = None,
     timeout_s: Annotated[float, typer.Option(min=0.1, max=7200)] = 10.0,
     json: options.Json = False,
@@ -49,26 +56,33 @@ def command(
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
     key_file: options.KeyFile = None,
+    generation_w: Annotated[
+        float | None, typer.Option(help="For limit: a cap on the inverters' summed P.")
+    ] = None,
+    export_w: Annotated[
+        float | None, typer.Option(help="For limit: a cap on the site's export.")
+    ] = None,
+    source: Annotated[
+        str | None, typer.Option(help="Whose limit it is. Default: operator.")
+    ] = None,
 ) -> None:
-    """Send an operator's command to a node, and wait for its answer."""
-    from protocols.files import typed
-
+    """Send an operator's command to a node or to SITE/coordinator, and wait for its answer."""
     broker = options.mqtt_config(
         mqtt, username, password_file, password_env, ca_file, cert_file, key_file
     )
     site, _, node = target.partition("/")
     try:
         topics.check_name(site)
-        topics.check_node_name(node)
+        if node != topics.COORDINATOR:
+            topics.check_node_name(node)
     except FieldError:
         raise InputError(f"'{target}' names no node; write SITE/NODE, as elm-street/pv18") from None
     if not timeout_s > 0:  # typer lets NaN through its range
         raise InputError("--timeout-s: give a number of seconds")
     values = {"p_w": p_w, "q_var": q_var, "voltage_v": voltage_v, "hold_s": hold_s}
-    keys = {"id": command_id or secrets.token_hex(6), "action": action.value, **values}
-    order, problems = typed.convert(keys, Command)
-    if problems:
-        raise InputError("\n".join(f"--{at[0]}: {why}".replace("_", "-") for at, why in problems))
+    values |= {"generation_w": generation_w, "export_w": export_w}
+    keys = {"id": command_id or secrets.token_hex(6), "source": source, **values}
+    order = _order(site, node, action, keys)
     result = asyncio.run(_ask(broker, site, node, order, timeout_s))
     if json:
         print(msgspec.json.encode(result).decode())
@@ -77,8 +91,30 @@ def command(
     sys.exit(0 if result.ok else 1)
 
 
+def _order(site: str, node: str, action: Action, keys: Mapping[str, object]) -> _Order:
+    from protocols.files import typed
+
+    given = {key: value for key, value in keys.items() if value is not None}
+    is_for_site = node == topics.COORDINATOR
+    kind: type[_Order] = LimitCommand if is_for_site else Command
+    cure = (
+        "the coordinator takes limit (with --generation-w, --export-w or --q-var) and release"
+        if is_for_site
+        else f"a limit is for the whole site, so send it to {site}/{topics.COORDINATOR}"
+    )
+    if action is not Action.RELEASE and is_for_site != (action is Action.LIMIT):
+        raise InputError(f"'{action}' is not for {node}: {cure}")
+    if strays := sorted(given.keys() - set(kind.__struct_fields__)):
+        raise InputError(f"--{strays[0].replace('_', '-')} is not for {node}: {cure}")
+    order: _Order
+    order, problems = typed.convert({**given, "action": action.value}, kind)
+    if problems:
+        raise InputError("\n".join(f"--{at[0]}: {why}".replace("_", "-") for at, why in problems))
+    return order
+
+
 async def _ask(
-    broker: "MqttConfig", site: str, node: str, order: Command, timeout_s: float
+    broker: "MqttConfig", site: str, node: str, order: _Order, timeout_s: float
 ) -> CommandResult:
     import logging
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from protocols.errors import VoltmeshError
-from protocols.mqtt.topics import COORDINATOR
+from protocols.mqtt.topics import COORDINATOR, STANDBY
 from simulator.plant import events
 from simulator.plant.base import Plant
 from simulator.scenario import Scenario
@@ -100,4 +100,7 @@ def _daemons(scenario: Scenario, files: Mapping[str, Path]) -> dict[str, Child]:
     if path := files.get(COORDINATOR):
         arguments: list[str | Path] = ["voltmesh", "coordinator", path]
         daemons[COORDINATOR] = Child(COORDINATOR, arguments, path.with_suffix(".log"))
+    if scenario.file.standby and (path := files.get(STANDBY)):
+        arguments = ["voltmesh", "coordinator", path, "--standby"]
+        daemons[STANDBY] = Child(STANDBY, arguments, path.with_suffix(".log"))
     return daemons

@@ -38,6 +38,7 @@ _OWN_BROKER_WITHIN_S = 60.0
 _OTHER_BROKER_WITHIN_S = 8.0
 _DAEMONS_WITHIN_S = 120.0
 _OWN_BROKER_CARRIES = 100  # nodes
+_COORDINATORS = (topics.COORDINATOR, topics.STANDBY)
 _REDRAW_S = 0.25
 _LINE_EVERY_S = 5.0  # without a terminal
 _LINES_AROUND_THE_TABLE = 12
@@ -112,7 +113,7 @@ class Demo:
             await self._until_heard([topics.COORDINATOR])
         for child in processes.children:
             child.start()
-        await self._until_heard([name for name in processes.daemons if name != topics.COORDINATOR])
+        await self._until_heard([name for name in processes.daemons if name not in _COORDINATORS])
         work = [
             asyncio.create_task(self._live.run(duration_s, self._tally, self._carry_out)),
             asyncio.create_task(self._show()),
@@ -158,7 +159,11 @@ class Demo:
 
     def _introduce(self) -> None:
         scenario, (host, port) = self.scenario, self._mqtt.address()
-        carried_out: tuple[type, ...] = (events.NodeDown, events.OperatorCommand)
+        carried_out: tuple[type, ...] = (
+            events.NodeDown,
+            events.OperatorCommand,
+            events.OperatorLimit,
+        )
         carried_out += (events.BrokerDown,) if self._processes.broker else ()
         notes = [*scenario.notes, *virtual_only_notes(scenario, carried_out)]
         if self._processes.broker and len(scenario.nodes) > _OWN_BROKER_CARRIES:
@@ -199,6 +204,10 @@ class Demo:
             topic = topics.topic(self.scenario.site, event.node, topics.COMMAND)
             order = event.as_command(secrets.token_hex(6))
             self._link.publish(topic, msgspec.json.encode(order), qos=1)
+        elif isinstance(event, events.OperatorLimit) and begins:
+            topic = topics.topic(self.scenario.site, topics.COORDINATOR, topics.COMMAND)
+            limit = event.as_command(secrets.token_hex(6))
+            self._link.publish(topic, msgspec.json.encode(limit), qos=1)
         await self._processes.carry_out(event, begins)
 
     def _count(self, _: Delivery) -> None:

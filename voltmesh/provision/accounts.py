@@ -24,7 +24,7 @@ def username(account: str, site: str) -> str:
 
 
 def rights_of(
-    site: str, nodes: Mapping[str, NodeConfig], has_coordinator: bool
+    site: str, nodes: Mapping[str, NodeConfig], has_coordinator: bool, has_standby: bool = False
 ) -> dict[str, Rights]:
     def under(node: str, *leaves: str) -> list[str]:
         return [topics.topic(site, node, leaf) for leaf in leaves]
@@ -48,10 +48,14 @@ def rights_of(
             rights[HOME_ASSISTANT] = Rights(list(birth), [everything, f"{home_assistant.PREFIX}/#"])
         rights[node] = Rights(writes, reads)
     if has_coordinator:
-        rights[boss] = Rights(
-            under(boss, *_OWN_LEAVES, f"{topics.PEER}/+", feeder.FEEDER, feeder.ESTIMATE),
-            under(boss, topics.STATUS, topics.INFO) + under("+", topics.PEER),
-        )
+        # Either machine may be in control or aside, so the two accounts have the same rights.
+        writes = under(boss, *_OWN_LEAVES, f"{topics.PEER}/+", feeder.FEEDER, feeder.ESTIMATE)
+        writes += under(boss, topics.COMMAND_RESULT, topics.HEARTBEAT, f"{topics.ASIDE}+")
+        reads = under(boss, topics.STATUS, topics.INFO, topics.COMMAND, topics.HEARTBEAT)
+        reads += under(boss, topics.ASIDE + topics.STATUS, topics.ASIDE + topics.INFO)
+        reads += under("+", topics.PEER, topics.INFO, topics.TELEMETRY)
+        for account in (boss, topics.STANDBY) if has_standby else (boss,):
+            rights[account] = Rights(writes, reads)
     return rights
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 from protocols.modbus.profile import is_path
-from protocols.mqtt.topics import COORDINATOR
+from protocols.mqtt.topics import COORDINATOR, STANDBY
 from simulator.grid.model import Names
 from simulator.scenario.fleet import Fleet, Keys
 from voltmesh.provision.folder import Folder
@@ -19,6 +19,8 @@ def write_fleet(folder: Folder, fleet: Fleet, access: Callable[[str], Keys]) -> 
     stations = dict(fleet.nodes)
     if fleet.coordinator is not None:
         stations[COORDINATOR] = fleet.coordinator
+    if fleet.standby is not None:
+        stations[STANDBY] = fleet.standby
     profiles = _copy_profiles(folder, fleet)
     for name, planned in stations.items():
         keys = {**planned, "mqtt": {**planned["mqtt"], **access(name)}}

@@ -1,7 +1,7 @@
 """A whole site's folder: node files, accounts, the brokers' configuration and systemd units."""
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -9,7 +9,7 @@ from string import Template
 from controller.config import NodeConfig
 from protocols.errors import InputError
 from protocols.mqtt.config import MqttConfig, read_password
-from protocols.mqtt.topics import COORDINATOR
+from protocols.mqtt.topics import COORDINATOR, STANDBY
 from simulator.scenario import Scenario
 from simulator.scenario.fleet import Fleet, Keys, check_fleet
 from voltmesh.provision.accounts import (
@@ -42,6 +42,12 @@ _UNITS = {
         "arguments": f"coordinator /etc/voltmesh/coordinator.yaml --state-dir {_STATE_AT}",
         "device_access": "PrivateDevices=yes",
     },
+    f"voltmesh-{STANDBY}.service": {
+        "description": "voltmesh standby coordinator",
+        "ordering": "After=network.target",
+        "arguments": f"coordinator /etc/voltmesh/{STANDBY}.yaml --standby --state-dir {_STATE_AT}",
+        "device_access": "PrivateDevices=yes",
+    },
 }
 
 
@@ -57,7 +63,7 @@ def write_site(
     site, (nodes, coordinator) = scenario.site, check_fleet(scenario, fleet)
     _check_names(folder, scenario, bridges)
     _note_surprises(folder, nodes, mqtt, tls)
-    rights = rights_of(site, nodes, has_coordinator=coordinator is not None)
+    rights = rights_of(site, nodes, coordinator is not None, has_standby=fleet.standby is not None)
     if tls:
         _certify(folder, site, mqtt, bridges, list(rights))
     for bridge in bridges:
@@ -79,7 +85,7 @@ def write_site(
         return keys
 
     written = write_fleet(folder, fleet, access)
-    _write_units(folder, with_coordinator=COORDINATOR in written)
+    _write_units(folder, written.keys() - fleet.nodes.keys())
     for stale in sorted(set(folder.root.glob("*.yaml")) - set(written.values())):
         if (folder.root / f"secrets/{stale.stem}.password").exists():
             folder.notes.append(
@@ -96,7 +102,7 @@ def _check_names(folder: Folder, scenario: Scenario, bridges: Sequence[Bridge]) 
         if node.name.lower() in reserved:
             message = f"'{node.name}' is the name of a broker account; rename that node"
             raise document.error(("inverters",), message)
-    for name in (COORDINATOR, *(node.name for node in scenario.nodes)):
+    for name in (COORDINATOR, STANDBY, *(node.name for node in scenario.nodes)):
         if (folder.root / f"{name}.yaml").resolve() == document.path.resolve():
             message = f"the file of '{name}' would replace this one; give another --out"
             raise document.error(("inverters",), message)
@@ -147,9 +153,8 @@ def _certify(
         authority.issue(f"secrets/{account}", username(account, site))
 
 
-def _write_units(folder: Folder, with_coordinator: bool) -> None:
+def _write_units(folder: Folder, coordinators: Set[str]) -> None:
     """The units hold no text of the user's: the node's name is systemd's instance name."""
     template = files("firmware_configs").joinpath("systemd/voltmesh.service.in").read_text()
-    for name, parts in _UNITS.items():
-        if with_coordinator or COORDINATOR not in name:
-            folder.write_editable(f"systemd/{name}", Template(template).substitute(parts))
+    for name in ("voltmesh@.service", *(f"voltmesh-{each}.service" for each in coordinators)):
+        folder.write_editable(f"systemd/{name}", Template(template).substitute(_UNITS[name]))

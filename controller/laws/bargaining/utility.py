@@ -39,6 +39,13 @@ class Utility(CoordinatorLaw[UtilitySettings]):
         self._saved_s = -inf
 
     @classmethod
+    def standby_refusal(cls, settings: UtilitySettings) -> str:
+        return (
+            "bargaining keeps a ledger, and a second machine with a ledger of its own could pay "
+            "for the same energy twice; run one coordinator, and let systemd restart it"
+        )
+
+    @classmethod
     def open_store(cls, settings: UtilitySettings, folder: Path) -> Store:
         from controller.laws.bargaining.ledger import Ledger  # a node has no use for SQLite
 

@@ -6,10 +6,20 @@ A node imports this module for its types, so the arithmetic is loaded only when 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from controller.laws import CoordinatorContext, CoordinatorLaw, CoordinatorView, Heard, Orders
+from msgspec import structs
+
+from controller.laws import (
+    CoordinatorContext,
+    CoordinatorLaw,
+    CoordinatorView,
+    Heard,
+    Orders,
+    SiteLimits,
+)
 from controller.laws.feedback_opf.messages import Order, Report, some_names
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 from protocols.mqtt.feeder import FeederEstimate, FeederMap
+from protocols.mqtt.limits import Quantity
 
 if TYPE_CHECKING:
     from controller.laws.feedback_opf.planner import Plan
@@ -39,10 +49,23 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
     def check(cls, settings: CoordinatorSettings, voltage_band_pu: tuple[float, float]) -> None:
         settings.aimed_band_pu(voltage_band_pu)
 
+    @classmethod
+    def limit_refusal(cls, settings: CoordinatorSettings, quantity: Quantity) -> str | None:
+        if quantity in ("export_w", "source_q_var") and settings.export_meter is None:
+            return "no meter reads the feeder's import; add one with source: true to the scenario"
+        return None
+
+    @classmethod
+    def inverters_va(cls, settings: CoordinatorSettings) -> dict[str, float]:
+        return {node.name: 1e3 * node.rating_kva for node in settings.nodes if node.rating_kva}
+
     def step(self, view: CoordinatorView) -> Orders:
+        from controller.laws.feedback_opf.source import Request
+
         heard = {name: each for name, each in view.inbox.items() if self._fits(name, each.body)}
-        plan = self._planner.plan(heard)
-        self._weigh(self._troubles(plan, heard, sorted(view.inbox.keys() - heard.keys())))
+        plan = self._planner.plan(heard, Request(*structs.astuple(view.limits)))
+        strangers = sorted(view.inbox.keys() - heard.keys())
+        self._weigh(self._troubles(plan, heard, strangers, view.limits))
         voltages_pu = [phase_pu for each in heard.values() for phase_pu in each.body.voltages_pu]
         offers = [each.body.offer for each in heard.values() if each.body.offer]
         report = {
@@ -79,7 +102,7 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
         return max(map(abs, sizes)) <= _OVERSIZE * rating_va
 
     def _troubles(
-        self, plan: "Plan", heard: Mapping[str, Heard], strangers: list[str]
+        self, plan: "Plan", heard: Mapping[str, Heard], strangers: list[str], limits: SiteLimits
     ) -> dict[str, str]:
         settings, troubles = self.settings, self._planner.model.troubles()
         if plan.violation_pu > _TOLERATED_PU:
@@ -99,7 +122,13 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
                 f"the export stays {plan.excess_export_w / 1e3:,.1f} kW over its limit, "
                 "from generation that does not follow the coordinator"
             )
-        if settings.export_limit_kw is not None and settings.export_meter not in heard:
+        if plan.excess_generation_w > _TOLERATED_EXPORT * self._fleet_va:
+            troubles["limit-unreachable"] = (
+                f"the generation stays {plan.excess_generation_w / 1e3:,.1f} kW over the "
+                "operator's limit, from inverters that do not follow the coordinator"
+            )
+        asked = (settings.export_limit_kw, limits.export_w, limits.source_q_var)
+        if asked != (None, None, None) and settings.export_meter not in heard:
             troubles["export-unmeasured"] = (
                 f"the meter '{settings.export_meter}' is not heard, so all output counts as export"
             )

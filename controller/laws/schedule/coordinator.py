@@ -26,6 +26,12 @@ class ScheduleCoordinator(CoordinatorLaw[CoordinatorSettings]):
         self._lead_s: float | None = None  # of the calendar by which this run noted the start
 
     @classmethod
+    def standby_refusal(cls, settings: CoordinatorSettings) -> str | None:
+        if settings.start_time_s is not None:
+            return None
+        return "a second machine would not know when the plan began; give the law a starts_at"
+
+    @classmethod
     def open_store(cls, settings: CoordinatorSettings, folder: Path) -> Store | None:
         return StartStore(settings, folder) if settings.start_time_s is None else None
 

@@ -1,6 +1,5 @@
 """When the plan began, kept on disk so that a restarted coordinator goes on where it was."""
 
-import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,8 +8,9 @@ from typing import Literal
 import msgspec
 
 from controller.laws.schedule.system import CoordinatorSettings
-from protocols.errors import InputError, VoltmeshError
+from protocols.errors import InputError
 from protocols.files.document import Signed
+from protocols.files.durable import write_durably
 
 
 class _Start(msgspec.Struct, frozen=True):
@@ -37,16 +37,7 @@ class StartStore:
         return self._start_time_s
 
     def keep(self, records: Sequence[float]) -> None:
-        draft = self._path.with_suffix(".new")
-        try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                file.write(msgspec.json.encode(_Start(1, self._plan, records[-1])))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-        except OSError as error:
-            raise VoltmeshError(f"{self._path}: cannot write it: {error.strerror}") from None
+        write_durably(self._path, msgspec.json.encode(_Start(1, self._plan, records[-1])))
         self._start_time_s = records[-1]
 
     def close(self) -> None:
