@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench campaign
 
+demo: ARGS ?= solar-noon
 demo: $(VENV)/.sim
 	@$(BIN)/voltmesh demo $(ARGS)
 

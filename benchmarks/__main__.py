@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-GROUPS = ("daemon", "step", "scale", "fleet", "solvers", "days", "opendss", "series")
+GROUPS = ("daemon", "step", "scale", "fleet", "solvers", "days", "opendss", "series", "year")
 
 
 def main() -> None:

@@ -135,8 +135,15 @@ def _coordinator_telemetry(telemetry: CoordinatorTelemetry) -> CoordinatorTeleme
         for key, value in telemetry.report.items()
         if not isinstance(value, list | dict)
     )
+    limits = (
+        structs.replace(limit, source=limit.source[:MAX_TEXT])
+        for limit in islice(telemetry.limits, MAX_ITEMS)
+    )
     return structs.replace(
-        telemetry, alarms=_clip(telemetry.alarms), report=dict(islice(figures, MAX_ITEMS))
+        telemetry,
+        alarms=_clip(telemetry.alarms),
+        report=dict(islice(figures, MAX_ITEMS)),
+        limits=tuple(limits),
     )
 
 

@@ -111,3 +111,19 @@ async def test_250_nodes_and_a_second_site_on_a_phone(feed, start_monitor, page)
     assert await charted(page, "node-voltage-chart", "set") == 382
     await page.locator("#detail-facts").get_by_text("coordinator").click()
     await expect(page.locator("#detail-figures")).to_contain_text("price0.25")
+
+    cap = {"quantity": "export_w", "value": 40e3, "source": MARKUP, "expires_in_s": 600}
+    limits = [
+        cap | {"value": 90e3, "source": "default", "expires_in_s": None, "binding": False},
+        cap,
+    ]
+    feed.send("coordinator", "status", b"offline", "dc")  # the first machine's will
+    feed.reporting["dc", "coordinator"] = cycle | {"limits": limits, "standby": True}
+    await expect(page.locator("#limits li")).to_have_text(
+        [
+            f"Export at most 40.0 kW from {MARKUP}, 10 min left",
+            "Export at most 90.0 kW from default, no expiry, another limit wins",
+        ]
+    )
+    await expect(page.locator("#standby")).to_be_visible()
+    assert await page.evaluate(fits)

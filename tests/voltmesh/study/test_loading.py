@@ -44,6 +44,21 @@ def test_an_overload_shows_in_the_summary_the_table_and_the_files(command, cable
     assert "overload" in command("compare", path, "--laws", "none").stdout
 
 
+def test_tap_operations_are_counted_also_where_time_is_skipped(command, cable):
+    trafo = {"from": "mv", "to": "1", "rating_kva": 250, "from_kv": 20, "to_kv": 0.4, "uk_pct": 4}
+    trafo |= {"setpoint_pu": 1.0, "deadband_pu": 0.02, "delay_s": 100}
+    rise = [{"at_s": 10, "kind": "source", "voltage_pu": 1.05}]
+    path = cable(grid={"source": "mv", "transformers": [trafo]}, events=rise, duration_s=900)
+    run = command("sim", path, "--json").document
+    [start], [end] = (run[state]["tap_positions"].values() for state in ("initial", "final"))
+    assert run["tap_operations"] == abs(end - start) >= 2
+    quick = command("sim", path, "--json", "--settle-every", 900).document
+    assert quick["operations"] == run["operations"]
+    assert f"Tap operations: {run['tap_operations']}." in command("sim", path).stdout
+    row = command("compare", path, "--laws", "none", "--no-optimum").stdout.splitlines()[-1]
+    assert row.split()[-2] == str(run["tap_operations"])
+
+
 def test_without_ratings_or_regulators_nothing_is_invented(command, sunny):
     run = command("sim", sunny(), "--json").document
     keys = ("loading_max_pct", "seconds_overloaded", "tap_operations", "capacitor_operations")
