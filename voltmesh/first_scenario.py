@@ -5,7 +5,9 @@ import os
 import re
 import shlex
 import textwrap
+from collections import Counter
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 
 from protocols.errors import InputError
@@ -17,11 +19,13 @@ from simulator.scenario import Scenario, read_scenario
 from simulator.scenario.devices import as_name
 from simulator.scenario.file import FORMAT
 from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
+from simulator.scenario.generators import is_solar
 from simulator.scenario.opendss import is_dss, read_grid
 from simulator.series.series import DAY_S
 
 _SHARE = 0.5
 _TIMES_LOAD = 3.0
+_SETTLED = "--settle-every 900"
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Wishes:
             raise InputError(f"--share: {self.share:g} is no share; write 0.3 for 30% of the buses")
         if self.size_kw is not None and not 0 < self.size_kw <= 1e6:
             raise InputError(f"--size-kw: {self.size_kw:g} is no size; give kilowatts above 0")
+        if not str(self.out).isprintable():
+            raise InputError("--out: the name has a line break or a control character in it")
 
 
 def write_scenario(wishes: Wishes, *, replace: bool) -> Scenario:
@@ -65,15 +71,23 @@ def write_scenario(wishes: Wishes, *, replace: bool) -> Scenario:
         if not any(path.name in str(error) for path in series):
             raise
         out.write_text(text, encoding="utf-8")
-        cure = f"Wrote {out}. Put that right in it, and run: voltmesh check {shlex.quote(str(out))}"
+        cure = f"Wrote {out}. Put that right in it, and run: voltmesh check {_argument(str(out))}"
         raise InputError(f"{error}\n{cure}") from None
     out.write_text(text, encoding="utf-8")
     return scenario
 
 
+def next_command(scenario: Path) -> str:
+    return f"voltmesh compare {_argument(str(scenario))} {_SETTLED} --out study"
+
+
+def _argument(path: str) -> str:
+    return shlex.quote(f"./{path}" if path.startswith("-") else path)
+
+
 def _text(wishes: Wishes, grid: Grid) -> str:
     named = Path(wishes.grid)
-    name = shlex.quote(wishes.out.name)
+    name = _argument(wishes.out.name)
     parts = [
         _section(
             "A study of one day. Every key is explained in docs/reference/files.md.",
@@ -83,10 +97,10 @@ def _text(wishes: Wishes, grid: Grid) -> str:
             "# source_voltage_pu: 1.03  # in place of the grid's own",
         ),
         _solar(wishes, grid),
-        _time_series(wishes),
+        _time_series(wishes, grid),
         _section(
-            "The time between control cycles. A real site uses about 1 s; 60 s keeps the study "
-            "short, but laws then follow the sun more slowly.",
+            "The time between control cycles. A real site uses about 1 s. At 60 s a whole day "
+            "is quick, but a law trails the sun unless --settle-every gives it time.",
             "period_s: 60",
         ),
         _section(
@@ -96,21 +110,29 @@ def _text(wishes: Wishes, grid: Grid) -> str:
         ),
         _section(
             "Compare the control laws, then find how much solar each can host:",
-            f"#   voltmesh compare {name} --out study",
-            f"#   voltmesh compare {name} --no-optimum --sweep solar_scale=0.5:3:0.5 --out hosting",
+            f"#   {next_command(Path(wishes.out.name))}",
+            f"#   voltmesh compare {name} {_SETTLED} --laws volt-var,feedback-opf \\",
+            "#       --no-optimum --sweep solar_scale=0.5:3:0.5 --out hosting",
         ),
     ]
     return "\n".join(parts)
 
 
+def _is_placed(wishes: Wishes, grid: Grid) -> bool:
+    return bool(wishes.share or wishes.size_kw) or not any(map(_may_be_solar, grid.generators))
+
+
 def _solar(wishes: Wishes, grid: Grid) -> str:
-    solar = [unit for unit in grid.generators if _may_be_solar(unit)]
-    if solar and wishes.share is None and wishes.size_kw is None:
-        names = "".join(f"\n  - {_scalar(unit.name)}" for unit in solar)
+    if not _is_placed(wishes, grid):
+        solar = [unit for unit in grid.generators if _may_be_solar(unit)]
+        which = "".join(f"\n  - {_scalar(unit.name)}" for unit in solar)
+        if len(solar) == sum(map(is_solar, grid.generators)):
+            which = " solar"
         return _section(
             "The grid's solar generators become inverters, each with a node that controls it.",
-            f"take_over_generators:{' true' if len(solar) == len(grid.generators) else names}",
+            f"take_over_generators:{which}",
             "solar_scale: 1  # multiplies the size of each",
+            "# inverter_rating_scale: 1.1  # larger inverters, with more room for Q",
         )
     by_load = f"times_load: {_TIMES_LOAD:g}  # each is this many times its bus's load"
     sizes = [by_load, "# available_kw: 10  # or all of one size"]
@@ -127,24 +149,54 @@ def _solar(wishes: Wishes, grid: Grid) -> str:
 
 
 def _may_be_solar(unit: Generator) -> bool:
-    """A generator of no stated type counts, unless it holds a voltage as a power station does."""
+    """One that holds a voltage is a power station, unless the file calls it solar."""
     has_size = unit.p_w > 0 or bool(unit.rating_va or unit.installed_w)
-    return has_size and (unit.energy == "solar" or (not unit.energy and unit.voltage_pu is None))
+    return has_size and is_solar(unit) and (unit.voltage_pu is None or unit.energy is not None)
 
 
-def _time_series(wishes: Wishes) -> str:
-    sun = f"{{file: {_path(wishes.sun, wishes.out)}}}" if wishes.sun else "clear"
-    load = f"{{file: {_path(wishes.load, wishes.out)}}}" if wishes.load else "household"
+def _time_series(wishes: Wishes, grid: Grid) -> str:
+    files = {"sun_profile": wishes.sun, "load_profile": wishes.load}
+    keys = {key: f"{{file: {_path(path, wishes.out)}}}" for key, path in files.items() if path}
+    start = wishes.start
+    comment = "The built-in days (clear, cloudy, household) are assumptions."
+    if grid.read_profiles and (sunniest := _sunniest_day(grid)):
+        start = start or sunniest
+        comment = f"The grid has its own, and {sunniest} is their sunniest day."
+        if _is_placed(wishes, grid):
+            keys = {"sun_profile": "clear"} | keys
+            comment += " The placed solar follows sun_profile."
+    else:
+        keys = {"sun_profile": "clear", "load_profile": "household"} | keys
     period = ["# start: 2016-05-28  # the day to study, in files that have dates"]
-    if wishes.start:
-        period = [f"start: {_scalar(wishes.start)}", f"duration_s: {DAY_S:g}"]
+    if start:
+        period = [f"start: {_scalar(start)}", f"duration_s: {DAY_S:g}"]
     return _section(
-        "Sun and load over time. The built-in days (clear, cloudy, household) are assumptions. "
-        "Your own files can take their place: see docs/study/time-series.md.",
-        f"sun_profile: {sun}",
-        f"load_profile: {load}",
+        f"Sun and load over time. {comment} Your own files can take their place: see "
+        "docs/study/time-series.md.",
+        *(f"{key}: {value}" for key, value in keys.items()),
         *period,
     )
+
+
+def _sunniest_day(grid: Grid) -> str | None:
+    """Among the days of the grid's own time series. Without solar, it is the middle one."""
+    solar = [unit for unit in grid.generators if unit.profile and is_solar(unit)]
+    names = {unit.profile for unit in solar or grid.loads if unit.profile}
+    series = grid.read_profiles(names) if grid.read_profiles else {}
+    any_one = next(iter(series.values()), None)
+    if any_one is None or any_one.first_time is None:
+        return None
+    sizes_w: Counter[str] = Counter()
+    for unit in solar:
+        sizes_w[unit.profile or ""] += round(unit.installed_w or unit.p_w)
+
+    def energy(day: int) -> float:
+        times_s = [day * DAY_S + 900 * quarter for quarter in range(96)]
+        return sum(sizes_w[name] * sum(map(series[name].at, times_s)) for name in series)
+
+    days = range(max(round(any_one.end_s / DAY_S), 1))
+    best = max(days, key=energy) if solar else len(days) // 2
+    return f"{any_one.first_time + timedelta(days=best):%Y-%m-%d}"
 
 
 def _meter_name(grid: Grid) -> str:

@@ -1,12 +1,10 @@
-# The sunniest day of the year on a SimBench village grid. Run prepare.py first.
+# The sunniest day of the year on a SimBench village grid. It needs: pip install simbench
 format: 1
-grid: rural.json
-take_over_generators: true
-sun_profile: {file: day.csv, column: sun}
-load_profile: {file: day.csv, column: load}
+grid: simbench:1-LV-rural1--2-sw
+take_over_generators: solar
+start: 2016-05-28
 period_s: 10
 laws:
   volt-watt: {kind: volt-var, volt_watt: true}
-  export-limit: {kind: feedback-opf, export_limit_kw: 150}
 meters:
-  - {name: substation, bus: 0, source: true}
+  - {name: substation, bus: MV1.101 Bus 4, source: true}

@@ -31,6 +31,7 @@ def _run_start_s(scenario: Scenario, axis: TimeAxis) -> float:
     """On the table's own clock. With nothing to line up with, the run starts at its first row."""
     setup, start_s = scenario.setup, scenario.file.start_s
     profiles = [*filter(None, [setup.load_series]), *setup.available_series.values()]
+    profiles += [*setup.own_load_series.values(), *setup.generator_series.values()]
     start = moment_of(scenario.document, scenario.file, "start")
     if start and axis.first_time and not any(profile.first_time for profile in profiles):
         return epoch_s(in_zone(start, axis.first_time.tzinfo)) + start_s - epoch_s(axis.first_time)

@@ -1,12 +1,16 @@
 import shlex
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 import yaml
+from msgspec import structs
 
 from protocols.errors import InputError
 from simulator.bench import simulate
+from simulator.grid.model import Generator
 from simulator.scenario import load_scenario
+from simulator.series.series import Polyline, Series
 from testkit.scenarios import scenario_of
 from voltmesh.commands import init
 
@@ -81,3 +85,19 @@ def test_no_file_is_lost_or_left_half_made():
     with pytest.raises(InputError, match="there is no file"):
         init.command("baran-wu-33", sun=Path("sun.csv"), force=True)
     assert Path("scenario.yaml").read_text() == "mine"
+
+
+def test_a_grid_with_its_own_time_series_is_studied_on_their_sunniest_day(monkeypatch):
+    def read_profiles(names):
+        sun = Polyline([0, 86_400, 129_600, 172_800, 259_200], [0, 0, 1, 0, 0.2])
+        return dict.fromkeys(names, Series("own", sun, 0, 259_200, datetime(2016, 5, 27)))
+
+    grid = scenario_of({"grid": GRID}).grid
+    roof = Generator("roof", "3", 20e3, energy="solar", profile="generator/PV1")
+    grid = structs.replace(grid, generators=(roof,), read_profiles=read_profiles)
+    for module in ("voltmesh.first_scenario", "simulator.scenario.load"):
+        monkeypatch.setattr(f"{module}.load_grid", lambda _document: grid)
+    init.command("village")
+    scenario = load_scenario("scenario.yaml")
+    assert (scenario.file.start, scenario.duration_s) == ("2016-05-28", 86_400)
+    assert scenario.setup.available_series["roof"].at(43_200) == 1

@@ -1,4 +1,3 @@
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -22,7 +21,7 @@ def command(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented scenario for a grid, ready to run."""
-    from voltmesh.first_scenario import Wishes, write_scenario
+    from voltmesh.first_scenario import Wishes, next_command, write_scenario
     from voltmesh.reports.summary import print_notes
 
     wishes = Wishes(grid, out, share, size_kw, seed, sun, load, start)
@@ -31,9 +30,8 @@ def command(
     solar = [item for item in scenario.inverters if item.energy == "solar"]
     solar_kw = sum(item.available_kw or 0.0 for item in solar)
     origin = "placed by its rule" if scenario.file.placement else "taken over from the grid"
-    name = shlex.quote(f"./{out}" if str(out).startswith("-") else str(out))
     print(
         f"Wrote {out}: {len(scenario.grid.buses):,} buses, and {solar_kw:,.0f} kW of solar in "
         f"{len(solar):,} {'inverter' if len(solar) == 1 else 'inverters'} {origin}.\n"
-        f"Next, compare the control laws on it:\n\n  voltmesh compare {name} --out study"
+        f"Next, compare the control laws on it:\n\n  {next_command(out)}"
     )
