@@ -8,7 +8,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-GROUPS = ("daemon", "step", "scale", "fleet", "solvers", "days", "opendss", "series", "year")
+GROUPS = (
+    "daemon",
+    "step",
+    "scale",
+    "fleet",
+    "solvers",
+    "days",
+    "opendss",
+    "inverters",
+    "series",
+    "year",
+)
 
 
 def main() -> None:

@@ -114,6 +114,7 @@ def _generators(dss: Dss, shapes: ShapeKind | None) -> list[tuple[Generator, Dra
                 scale = 1e3 * (1.0 if is_fixed else dss.Solution.GenMult())
                 p_w, q_var = scale * number(dss, "kw"), scale * number(dss, "kvar")
                 battery = _battery(dss) if kind == "storage" else None
+                unit = replace(unit, energy="fuel" if battery else None)  # so it is not solar
                 draw = replace(draw, shape=None if is_fixed else draw.shape, battery=battery)
             units.append((replace(unit, p_w=p_w, q_var=q_var), draw))
     return units

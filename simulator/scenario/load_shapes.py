@@ -34,25 +34,36 @@ def shapes_start_s(document: Document, file: ScenarioFile, setup: Setup) -> floa
 
 
 def with_shapes(
-    setup: Setup, circuit: Circuit, taken: Mapping[str, Generator], start_s: float
+    setup: Setup,
+    circuit: Circuit,
+    file: ScenarioFile,
+    taken: Mapping[str, Generator],
+    start_s: float,
 ) -> Setup:
-    """`taken` has the generators that became inverters. A shape replaces the common series."""
+    """`taken` has the generators that became inverters.
 
-    def series(draw: Draw, nominal: float, *, is_q: bool = False) -> Series | None:
-        both = circuit.shapes.get(draw.shape or "")
-        if both is None or (shape := both.q if is_q else both.p) is None:
+    A shape replaces `load_profile` or `sun_profile`, and gives way to an element's own series.
+    """
+
+    def series(draw: Draw | None, nominal: float, *, is_q: bool = False) -> Series | None:
+        if draw is None or (both := circuit.shapes.get(draw.shape or "")) is None:
+            return None
+        if (shape := both.q if is_q else both.p) is None:
             return None
         values: Callable[[float], float] = shape
         if both.is_actual and draw.kind != "pvsystem":
             values = _Relative(shape, 1e3 / nominal if nominal else 0.0)
         return Series(f"the load shape {draw.shape}", values, start_s)
 
-    units = circuit.generators
+    units = {} if file.generator_profiles else circuit.generators
     loads = list(enumerate(zip(circuit.loads, setup.grid.loads, strict=False)))
+    loads = [(at, pair) for at, pair in loads if at not in setup.own_load_series]
     load_p = {at: series(draw, load.p_w) for at, (draw, load) in loads}
     load_q = {at: series(draw, load.q_var, is_q=True) for at, (draw, load) in loads}
-    left = {at: series(units[unit.name], unit.p_w) for at, unit in enumerate(setup.grid.generators)}
-    sun = {name: series(units[unit.name], unit.p_w) for name, unit in taken.items()}
+    left = {
+        at: series(units.get(unit.name), unit.p_w) for at, unit in enumerate(setup.grid.generators)
+    }
+    sun = {name: series(units.get(unit.name), unit.p_w) for name, unit in taken.items()}
     return replace(
         setup,
         own_load_series={**_present(load_p), **setup.own_load_series},

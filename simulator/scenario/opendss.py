@@ -16,7 +16,7 @@ from protocols.files.document import Document
 from protocols.files.typed import Place, Problem
 from protocols.mqtt.topics import COORDINATOR
 from simulator.grid.load import checked_grid
-from simulator.grid.model import PHASES, Generator, Grid, Names
+from simulator.grid.model import PHASES, Generator, Grid, Names, some_names
 from simulator.opendss import wiring
 from simulator.opendss.circuit import Circuit, ShapeKind
 from simulator.opendss.files import Files
@@ -27,6 +27,7 @@ from simulator.plant.spec import Battery, Setup
 from simulator.plant.terminal import terminal_voltage_v
 from simulator.scenario import devices
 from simulator.scenario.file import Inverter, Meter, ScenarioFile
+from simulator.scenario.generators import is_solar
 from simulator.scenario.load_shapes import shapes_start_s, with_shapes
 from simulator.series import Series
 from simulator.series.series import DAY_S
@@ -73,7 +74,7 @@ class DssFeeder:
             if len(port.label) == 2 and is_low_voltage:
                 voltages_v[spec.name] = round(port.nominal_v, 1)
         setup = replace(setup, engine=engine, terminal_voltages_v=voltages_v)
-        return with_shapes(setup, circuit, self.taken, start_s)
+        return with_shapes(setup, circuit, self.file, self.taken, start_s)
 
 
 def is_dss(grid: object) -> TypeGuard[str]:
@@ -126,19 +127,24 @@ def read_feeder(document: Document, file: ScenarioFile) -> DssFeeder | None:
         raise document.errors(problems)
     gone = {unit.name for unit in taken.values()}
     left = tuple(unit for unit in grid.generators if unit.name not in gone)
-    return DssFeeder(circuit, file, structs.replace(grid, generators=left), placing, taken)
+    notes = grid.notes
+    if untyped := [unit.name for unit in taken.values() if unit.energy is None]:
+        notes += (f"{some_names(untyped, 3)}: a Generator is taken as solar",)
+    grid = structs.replace(grid, generators=left, notes=notes)
+    return DssFeeder(circuit, file, grid, placing, taken)
 
 
 def _taken(document: Document, file: ScenarioFile, grid: Grid) -> dict[str, Generator]:
     """By the name of the inverter that each becomes."""
     wanted, units = file.take_over_generators, {unit.name: unit for unit in grid.generators}
-    if wanted == "solar":
-        wanted = tuple(name for name, unit in units.items() if unit.energy == "solar")
-    if wanted is True and not units:
-        message = "the feeder has no PVSystem, Generator or Storage; list inverters instead"
-        raise document.error(("take_over_generators",), message)
-    chosen = dict(units) if wanted is True else {}
-    for index, written in enumerate(() if isinstance(wanted, bool) else wanted):
+    chosen = {}
+    if wanted is True or wanted == "solar":
+        chosen = {name: unit for name, unit in units.items() if wanted is True or is_solar(unit)}
+        if not chosen:
+            kinds = "PVSystem, Generator or Storage" if wanted is True else "PVSystem or Generator"
+            message = f"the feeder has no {kinds}; list inverters instead"
+            raise document.error(("take_over_generators",), message)
+    for index, written in enumerate(wanted if isinstance(wanted, tuple) else ()):
         name = written.lower()
         if (unit := units.get(name) or units.get(name.partition(".")[2])) is None:
             message = f"the feeder has no generator '{written}'; {suggest(name, units)}"

@@ -98,7 +98,7 @@ class _Builder:
 
     def network(self, load_scale: float) -> Network:
         flow = self._flow
-        self._legs_of(flow.readings.live_ports(), watched=True)
+        self._legs_of(self._watched(), watched=True)
         self._add_branches()
         supplies = tuple(self._supplies())
         loads = tuple(self._forecasts(load_scale))
@@ -113,6 +113,15 @@ class _Builder:
             regulators=regulators,
             nodes=nodes,
         )
+
+    def _watched(self) -> Iterator[Port]:
+        """No model can tell the voltage to earth of a three-wire bus, even an idle one's."""
+        for port in self._flow.readings.live_ports():
+            bus = self._flow.circuit.buses[port.bus]
+            is_floating = bus.kind == "three-wire" and not port.other
+            yield from (
+                self._ports(port.bus, wiring.judged_pairs(bus, True)) if is_floating else [port]
+            )
 
     def _legs_of(self, ports: Iterable[Port], watched: bool = False) -> tuple[int, ...]:
         """Ports that no source reaches have none."""

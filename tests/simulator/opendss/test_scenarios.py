@@ -161,3 +161,10 @@ def test_placed_solar_is_wired_like_the_loads(folder):
         "house": ["ab"],
         "mill": ["ab"],
     }
+
+
+def test_an_idle_three_wire_bus_does_not_mislead_feedback_opf(tmp_path):
+    """As bus 610 of IEEE 123. Its voltage to earth rests on nothing that a model knows."""
+    idle = "New Transformer.Spare buses=[Mid Spare] conns=[delta delta] kvs=[12.47 4.8]\nCalcV"
+    network = describe_feeder(town(tmp_path, idle)).network()
+    assert {leg.phase for leg in network.legs if leg.bus == "spare"} == {"ab", "bc", "ca"}
