@@ -26,7 +26,7 @@ from controller.laws.feedback_opf.circuit import Circuit
 _ALL_LOADS = 1.0  # of the forecast
 _EACH_LOAD = 0.5
 _EACH_LOAD_Q = 0.15  # of the load's apparent power
-_UNLISTED = 0.005  # of the feeder's power, spread over all legs: what the forecast does not list
+_UNLISTED = 0.005  # of the feeder's power, over all customers: what the forecast does not list
 _SOURCE_PU = 0.02
 _EACH_SUPPLY_PU = 0.0003
 _TAP = 0.04
@@ -162,7 +162,11 @@ def _prior(circuit: Circuit, fleet_va: float) -> Any:
         if not load.fixed:
             for leg in load.legs:
                 together[leg] += _ALL_LOADS * complex(load.p_w, load.q_var) / len(load.legs)
-    unlisted_va = _UNLISTED * max(fleet_va, np.abs(load_va).sum()) / np.sqrt(count)
+    # Elsewhere a leg may have no return path, and the smallest power would move it without bound.
+    is_supplied = load_va != 0
+    is_supplied[[leg for legs in circuit.network.nodes.values() for leg in legs]] = True
+    unlisted_va = _UNLISTED * max(fleet_va, np.abs(load_va).sum()) * is_supplied
+    unlisted_va /= np.sqrt(max(is_supplied.sum(), 1))
     legs = np.arange(count)
     supplies = np.arange(circuit.first_supply, circuit.first_tap)
     taps = np.arange(circuit.first_tap, circuit.causes)

@@ -1,7 +1,7 @@
 """The band at every bus and phase, and the rating of every branch, made linear at the estimate."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Set
+from collections.abc import Callable, Hashable, Set
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ _TIE_PU = 1e-10
 _SIDES = 96  # of the polygon around a rated current's circle, which adds 0.05% at most
 _SIDES_AT_ONCE = np.array([0, -1, 1, -4, 4])
 _LEAST_GRIP = 0.15  # VA in a branch for each VA of an inverter: with less, its rating is not ours
-_KEPT_ROWS = 2000
+_NO_GRIP = 0.03  # less is only the effect of a changed voltage. Left out, it keeps a row sparse
+_STALE_CURRENTS_PU = 0.04
+_KEPT_ROWS = 3000
 
 
 class Effects:
@@ -29,28 +31,43 @@ class Effects:
         self.circuit = circuit
         self.factor = 1.0
         self._by_inverter = by_inverter
-        self._to_inverters = by_inverter.T.tocsr()
-        self._slopes = circuit.slopes
-        self._rows: dict[Hashable, Floats] = {}
+        self.to_inverters = by_inverter.T.tocsr()
         self._last: tuple[Floats, Complexes] | None = None
 
     def refresh(self, factor: float) -> None:
         """After the circuit has been solved."""
-        if self._slopes is not self.circuit.slopes or len(self._rows) > _KEPT_ROWS:
-            self._slopes, self._rows = self.circuit.slopes, {}
         self.factor, self._last = factor, None
 
     def voltages(self, change: Floats) -> Complexes:
         if self._last is None or self._last[0] is not change:
-            self._last = change, self._slopes.forward(self._by_inverter @ (self.factor * change))
+            causes = self._by_inverter @ (self.factor * change)
+            self._last = change, self.circuit.slopes.forward(causes)
         return self._last[1]
 
-    def slopes(self, keys: list[Any], rows_of: Any) -> Floats:
-        """By the inverters' powers. `rows_of(keys)` gives what `Slopes.backward` takes."""
-        if missing := [key for key in dict.fromkeys(keys) if key not in self._rows]:
-            found = self._to_inverters @ self._slopes.backward(rows_of(missing))
+
+class _Rows:
+    """Slopes by the inverters' powers, kept until the circuit is made linear `stale_pu` away.
+
+    `rows_of(keys)` gives what `Slopes.backward` takes.
+    """
+
+    def __init__(self, effects: Effects, rows_of: Callable[[Any], Any], stale_pu: float) -> None:
+        self._effects, self._rows_of, self._stale_pu = effects, rows_of, stale_pu
+        self._taken_at_v = effects.circuit.slopes.leg_v
+        self._rows: dict[Hashable, Floats] = {}
+
+    def get(self, keys: list[Any]) -> Floats:
+        circuit = self._effects.circuit
+        if (leg_v := circuit.slopes.leg_v) is not self._taken_at_v:
+            moved_pu = (np.abs(leg_v - self._taken_at_v) / circuit.nominal_v).max()
+            if moved_pu >= self._stale_pu:
+                self._taken_at_v, self._rows = leg_v, {}
+        if len(self._rows) > _KEPT_ROWS:
+            self._rows = {}
+        if missing := [key for key in keys if key not in self._rows]:
+            found = self._effects.to_inverters @ circuit.slopes.backward(self._rows_of(missing))
             self._rows.update(zip(missing, found.T, strict=True))
-        return self.factor * np.array([self._rows[key] for key in keys])
+        return np.array([self._rows[key] for key in keys])
 
 
 class VoltageLimits:
@@ -64,6 +81,7 @@ class VoltageLimits:
         self._effects, self.watched, self._nodes = effects, watched, nodes
         circuit = effects.circuit
         self._across = circuit.across[watched]
+        self._rows = _Rows(effects, lambda at: self._across[at].toarray() * self._turn[at, None], 0)
         legs = [circuit.network.legs[at] for at in watched]
         by_bus: defaultdict[str, dict[str, int]] = defaultdict(dict)
         for at, leg in enumerate(legs):
@@ -90,20 +108,20 @@ class VoltageLimits:
         excess: Floats = self._now + np.concatenate([rise_pu, -rise_pu])
         return excess
 
-    def cuts(self, change: Floats, taken: Set[Hashable], within_pu: float) -> Cuts | None:
+    def cuts(
+        self, change: Floats, taken: Set[Hashable], within_pu: float, most: int
+    ) -> Cuts | None:
         excess = self.excess(change)
         if (excess > -within_pu).sum() > _CROWD:
             one, other = self._neighbours
             open_excess = excess.copy()
             open_excess[np.array(list(taken), dtype=np.intp)] = -np.inf
             excess[np.where(open_excess[one] + _TIE_PU < open_excess[other], one, other)] = -np.inf
-        limits = worst_first(excess, taken, within_pu)
+        limits = worst_first(excess, taken, within_pu, most)
         if not len(limits):
             return None
         is_floor, legs = np.divmod(limits, len(self.watched))
-        slopes = self._effects.slopes(
-            legs.tolist(), lambda legs: self._across[legs].toarray() * self._turn[legs, None]
-        )
+        slopes = self._effects.factor * self._rows.get(legs.tolist())
         return Cuts(limits.tolist(), slopes * (1 - 2 * is_floor)[:, None], -self._now[limits])
 
     def place(self, limit: int) -> str:
@@ -141,6 +159,7 @@ class RatingLimits:
         # Both ends of a line carry nearly the same current, so only the worse one gets cuts.
         self._firsts = np.flatnonzero(np.diff(self.elements, prepend=-1))
         self._counts = np.diff(self._firsts, append=len(self.elements))
+        self._rows = _Rows(effects, self._rows_of, _STALE_CURRENTS_PU)
         self._is_beyond_us = np.zeros(len(rated), dtype=bool)
         self.loading: Floats = np.zeros(len(rated))
 
@@ -164,7 +183,9 @@ class RatingLimits:
         excess: Floats = self._to_pu * (np.abs(self._after(change)).max(axis=0) - 1)
         return excess
 
-    def cuts(self, change: Floats, taken: Set[Hashable], within_pu: float) -> Cuts | None:
+    def cuts(
+        self, change: Floats, taken: Set[Hashable], within_pu: float, most: int
+    ) -> Cuts | None:
         currents = self._after(change)
         worse = currents[np.abs(currents).argmax(axis=0), np.arange(currents.shape[1])]
         excess = np.where(self._is_beyond_us, -np.inf, self._to_pu * (np.abs(worse) - 1))
@@ -172,14 +193,15 @@ class RatingLimits:
         sides = np.rint(np.angle(worse) / (2 * np.pi) * _SIDES).astype(np.intp) % _SIDES
         near = np.flatnonzero((excess > -within_pu) & (excess == of_element))
         near = near[[(at, sides[at]) not in taken for at in near.tolist()]] if taken else near
-        near = near[np.argsort(-excess[near])[: max(4, len(taken) // 2)]]
+        near = near[np.argsort(-excess[near])[:most]]
         if not len(near):
             return None
         parts = [(at, part) for at in near.tolist() for part in (1, -1j)]
-        slopes = self._effects.slopes(parts, self._rows) / self._effects.factor
+        slopes = self._rows.get(parts)
         by_power = slopes[0::2] + 1j * slopes[1::2]
-        grip = np.abs(by_power).max(axis=1, initial=0.0) * self._rated_va[near]
-        self._is_beyond_us[near] = grip < _LEAST_GRIP
+        grips = np.abs(by_power) * self._rated_va[near, None]
+        self._is_beyond_us[near] = grips.max(axis=1) < _LEAST_GRIP
+        by_power[grips < _NO_GRIP] = 0.0
         wanted = (sides[near, None] + _SIDES_AT_ONCE) % _SIDES
         keys = [
             (row, at, side)
@@ -188,7 +210,7 @@ class RatingLimits:
             if (at, side) not in taken and not self._is_beyond_us[at]
         ]
         if not keys:
-            return self.cuts(change, taken, within_pu)
+            return self.cuts(change, taken, within_pu, most)
         rows, limits, side = np.array(keys).T
         turn, to_pu = np.exp(-2j * np.pi * side / _SIDES), self._to_pu[limits]
         room = to_pu * (1 - (self._now[:, limits] * turn).real.max(axis=0))
@@ -196,7 +218,7 @@ class RatingLimits:
             [key[1:] for key in keys], (by_power[rows] * (turn * to_pu)[:, None]).real, room
         )
 
-    def _rows(self, keys: list[tuple[int, complex]]) -> Complexes:
+    def _rows_of(self, keys: list[tuple[int, complex]]) -> Complexes:
         limits, parts = map(np.array, zip(*keys, strict=True))
         rows = self._effects.circuit.terminals[self._terminals[limits]].toarray()
         scaled: Complexes = rows * (parts / self._rated_a[limits])[:, None]

@@ -17,7 +17,6 @@ Kind = Literal["voltage", "rating", "export", "generation", "q_target", "regulat
 
 NEAR_PU = 0.002  # a limit with less room than this joins the programme
 POWER_PU = 0.1  # a limit on power is scaled so that the fleet's whole rating counts as this much
-_FEW = 16
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,10 @@ class Limits(Protocol):
     def excess(self, change: Floats) -> Floats:
         """By limit, in p.u.; negative where there is room."""
 
-    def cuts(self, change: Floats, taken: Set[Hashable], within_pu: float) -> Cuts | None:
-        """For limits with less room than `within_pu` after `change`, other than those `taken`."""
+    def cuts(
+        self, change: Floats, taken: Set[Hashable], within_pu: float, most: int
+    ) -> Cuts | None:
+        """For at `most` so many limits, not yet `taken`, that `change` leaves under `within_pu`."""
 
     def place(self, limit: int) -> str:
         """Where that limit is, for an alarm."""
@@ -81,16 +82,18 @@ class LinearLimits:
     def excess(self, change: Floats) -> Floats:
         return self.slopes @ change - self.room
 
-    def cuts(self, change: Floats, taken: Set[Hashable], within_pu: float) -> Cuts | None:
-        rows = worst_first(self.excess(change), taken, within_pu)
+    def cuts(
+        self, change: Floats, taken: Set[Hashable], within_pu: float, most: int
+    ) -> Cuts | None:
+        rows = worst_first(self.excess(change), taken, within_pu, most)
         return Cuts(rows.tolist(), self.slopes[rows], self.room[rows]) if len(rows) else None
 
     def place(self, limit: int) -> str:
         return self.places[limit]
 
 
-def worst_first(excess: Floats, taken: Set[Any], within_pu: float) -> Indices:
-    """Some of the limits that are near or exceeded. Each call may double the number `taken`."""
+def worst_first(excess: Floats, taken: Set[Any], within_pu: float, most: int) -> Indices:
+    """The `most` limits that are nearest or furthest exceeded."""
     near = np.flatnonzero(excess > -within_pu)
     ranked = [at for at in near[np.argsort(-excess[near])].tolist() if at not in taken]
-    return np.array(ranked[: max(_FEW, 2 * len(taken))], dtype=np.intp)
+    return np.array(ranked[:most], dtype=np.intp)

@@ -13,7 +13,13 @@ from controller.laws.feedback_opf.messages import RISE, Order
 from controller.laws.feedback_opf.model import NEAR_PU, POWER_PU, Kind, Limits, Model
 from controller.laws.feedback_opf.observer import NodesModel, reported_powers
 from controller.laws.feedback_opf.offers import NOTICEABLE, Offers
-from controller.laws.feedback_opf.programme import Programme, at_ease, injected, solve
+from controller.laws.feedback_opf.programme import (
+    WORST_COST,
+    Programme,
+    energy_cost,
+    injected,
+    solve,
+)
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 from controller.laws.feedback_opf.source import Request, Source
 from controller.laws.network import unpack
@@ -21,6 +27,10 @@ from controller.safety import clip
 
 _SHARED_RESISTANCE = 0.1  # of the larger own one: from here on, two inverters share their limits
 _MAX_ROUNDS = 8  # what is still exceeded after these is the next cycle's work
+_WORK_BUDGET = 400_000  # in slopes that are not zero; it keeps a cycle short without a clock
+_LIMITS_AT_ONCE = 16
+_MOST_CARRIED = 200
+_PARTS = (1.0, 0.7, 0.5, 0.3, 0.15, 0.05)
 _EXCEEDED_PU = 2e-5
 _BINDING_PU = 2e-4
 _SOFT: tuple[Kind, ...] = ("q_target", "regulator")
@@ -62,6 +72,7 @@ class Planner:
         )
         self._source = Source(settings.export_meter, self._fleet_va)
         self._neighbourhoods: Indices | None = None
+        self._binding = 0  # limits, in the last answer
         self._last_w = np.full((4, len(inverters)), np.nan)
 
     def plan(self, heard: Mapping[str, Heard], request: Request = _NO_REQUEST) -> Plan:
@@ -132,33 +143,20 @@ class Planner:
 
     def _solve(self, programme: Programme, offers: Offers, limits: Sequence[Limits]) -> Floats:
         """Few limits ever bind, so they join the programme only once an answer comes near them."""
-        taken: list[set[Hashable]] = [set() for _ in limits]
-        unmoved = offers.change(np.zeros_like(offers.powers_w))
-
-        def widened(programme: Programme, answer: Floats, within_pu: float) -> Programme | None:
-            change = offers.change(self._fleet_va * injected(answer))
-            wider = None
-            for each, keys in zip(limits, taken, strict=True):
-                if cuts := each.cuts(change, keys, within_pu):
-                    keys.update(cuts.keys)
-                    slopes = cuts.slopes[:, offers.columns]
-                    # Sun that is only hoped for counts where it does harm, and not where it helps.
-                    helped = np.minimum(slopes[:, : len(offers.hoped_w)] @ offers.hoped_w, 0.0)
-                    room = cuts.room - cuts.slopes @ unmoved + helped
-                    wider = (wider or programme).with_ceilings(
-                        self._fleet_va * slopes, room, each.price, each.is_pooled
-                    )
-            return wider
-
         if not len(offers.steered):
             return programme.last
-        programme = widened(programme, programme.last, NEAR_PU) or programme
-        answer = solve(programme) if len(programme.ceiling) else at_ease(programme)
-        for _ in range(_MAX_ROUNDS):
-            if (wider := widened(programme, answer, -_EXCEEDED_PU)) is None:
+        gathered = _Gathered(programme, offers, limits, self._fleet_va)
+        gathered.add(programme.last, NEAR_PU, _LIMITS_AT_ONCE + self._binding)
+        answer = solve(gathered.programme)
+        for rounds in range(_MAX_ROUNDS):
+            most = _LIMITS_AT_ONCE * min(2**rounds, 4)
+            if not gathered.add(answer, -_EXCEEDED_PU, most):
                 break
-            programme = widened(wider, answer, NEAR_PU) or wider
-            answer = solve(programme)
+            if gathered.work > _WORK_BUDGET or rounds == _MAX_ROUNDS - 1:
+                self._binding = min(len(gathered.programme.ceiling) // 2, _MOST_CARRIED)
+                return gathered.best_on_the_way_to(answer)
+            answer = solve(gathered.programme)
+        self._binding = int((gathered.programme.violations(answer) > -_BINDING_PU).sum())
         return answer
 
     def _groups(self, request: Request) -> Indices:
@@ -174,6 +172,49 @@ class Planner:
             are_near = shared > _SHARED_RESISTANCE * np.maximum.outer(own, own)
             self._neighbourhoods = connected_components(are_near, directed=False)[1]
         return self._neighbourhoods
+
+
+class _Gathered:
+    """A programme, and the limits that it has been given so far."""
+
+    def __init__(
+        self, programme: Programme, offers: Offers, limits: Sequence[Limits], fleet_va: float
+    ) -> None:
+        self.programme = programme
+        self.work = 0  # a measure of what solving all of its versions takes
+        self._offers, self._limits, self._fleet_va = offers, limits, fleet_va
+        self._taken: list[set[Hashable]] = [set() for _ in limits]
+        self._at_zero = offers.change(np.zeros_like(offers.powers_w))
+
+    def add(self, answer: Floats, within_pu: float, most: int) -> bool:
+        """Of each kind, the `most` limits that this answer comes nearest. Was there any?"""
+        offers, before = self._offers, self.programme
+        change = offers.change(self._fleet_va * injected(answer))
+        for each, taken in zip(self._limits, self._taken, strict=True):
+            if cuts := each.cuts(change, taken, within_pu, most):
+                taken.update(cuts.keys)
+                slopes = cuts.slopes[:, offers.columns]
+                # Sun that is only hoped for counts where it does harm, and not where it helps.
+                helped = np.minimum(slopes[:, : len(offers.hoped_w)] @ offers.hoped_w, 0.0)
+                room = cuts.room - cuts.slopes @ self._at_zero + helped
+                self.programme = self.programme.with_ceilings(
+                    self._fleet_va * slopes, room, each.price, each.is_pooled
+                )
+        self.work += np.count_nonzero(self.programme.slopes)
+        return self.programme is not before
+
+    def best_on_the_way_to(self, answer: Floats) -> Floats:
+        """For an answer that breaks limits which it was not given: a safe part of the step."""
+        last = self.programme.last
+        return min((last + part * (answer - last) for part in _PARTS), key=self._cost)
+
+    def _cost(self, answer: Floats) -> float:
+        change = self._offers.change(self._fleet_va * injected(answer))
+        cost = energy_cost(answer)
+        for each in self._limits:
+            excess = each.excess(change).clip(0.0)
+            cost += WORST_COST * excess.max() if each.is_pooled else each.price * excess.sum()
+        return cost
 
 
 def _model_of(settings: CoordinatorSettings, band_pu: tuple[float, float]) -> Model:

@@ -10,9 +10,10 @@ import piqp
 from scipy import sparse
 
 from controller.laws.feedback_opf.arrays import Floats, Indices, Mask
+from controller.laws.feedback_opf.chaining import chained
 from protocols.errors import VoltmeshError
 
-__all__ = ["Indices", "Programme", "at_ease", "injected", "solve"]
+__all__ = ["WORST_COST", "Indices", "Programme", "at_ease", "energy_cost", "injected", "solve"]
 
 # For generation, Q, charging and discharging. Charging is dearer than any Q, and far cheaper than
 # curtailing. Discharging is so dear that only a limit is worth it.
@@ -21,7 +22,7 @@ _SIGNS = np.array([1.0, 1.0, -1.0, 1.0])
 _EFFORT_COST = 0.01  # on squares, so that there is one answer and equals are treated alike
 _CHANGE_COST = 0.05  # on the squared distance from the last answer
 _VIOLATION_COST = 1000.0  # for each p.u., of a limit that has no price of its own
-_WORST_COST = 3000.0  # for each p.u. of the worst among the pooled limits
+WORST_COST = 3000.0  # for each p.u. of the worst among the pooled limits
 _LIMIT_SCALE = 100.0  # limits go to the solver in per cent, near the size of its other numbers
 _HALF_SIDES = 48  # of the polygon in the rating circle, which gives away 0.05% at most
 _HALF_ANGLE = np.pi / _HALF_SIDES / 2
@@ -84,6 +85,11 @@ class Programme:
 def injected(answer: Floats) -> Floats:
     """P and Q at the terminals."""
     return np.array([answer[0] - answer[2] + answer[3:].sum(axis=0), answer[1]])
+
+
+def energy_cost(answer: Floats) -> float:
+    """Without the small costs on squares."""
+    return float(_PRICES[: len(answer)] @ answer.sum(axis=1))
 
 
 def solve(programme: Programme) -> Floats:
@@ -167,12 +173,9 @@ class _Levers:
         room = reach - by_p * self._base[inverter] - by_q * self._base[inverter + count]
         return (values, row, self._lever[own]), room
 
-    def best(self) -> Floats:
-        """The solver's variables are the levers, a slack for each limit, and the worst slack."""
-        programme, answer, size = self._programme, self._fixed.copy(), len(self._linear)
-        if not size:
-            return answer
-        # Floor and ceiling may cross, so each has a slack of its own.
+    def _limit_rows(self) -> tuple[Floats, Floats, Floats, Mask]:
+        """Slopes by free variable, room, price and pooling. A floor becomes a ceiling."""
+        programme = self._programme
         bounds = np.concatenate([programme.ceiling, -programme.floor])
         is_bound = np.isfinite(bounds)
         slopes = np.concatenate([programme.slopes, -programme.slopes])[is_bound]
@@ -182,30 +185,66 @@ class _Levers:
         reach = np.abs(moved) @ np.maximum(self._upper, -self._lower)[self._lever] + 1
         room = _LIMIT_SCALE * (bounds[is_bound] - slopes @ self._base)
         room = np.clip(room, -reach - _LIMIT_SCALE * _FARTHEST_PU * is_pooled, reach)
-        limits, pooled = np.arange(len(room)), np.flatnonzero(is_pooled)
-        rows, own = np.nonzero(moved)
+        return moved, room, price, is_pooled
+
+    def best(self) -> Floats:
+        """The solver's variables: the levers, each limit's slack, the worst slack, and levels."""
+        answer, size = self._fixed.copy(), len(self._linear)
+        if not size:
+            return answer
+        moved, room, price, is_pooled = self._limit_rows()
+        chain = chained(moved)
+        # The chained rows are exact at the last answer, and so wherever the law comes to rest.
+        last = self._programme.last[self._is_free] / self._unit
+        room[chain.rows] += (chain.slopes - moved[chain.rows]) @ last
+        moved[chain.rows] = 0.0
+
+        limits, links = np.arange(len(room)), np.arange(len(chain.rows))
+        pooled, worst = np.flatnonzero(is_pooled), size + len(limits)
+        levels, total = worst + 1 + links, worst + 1 + len(links)
         (side_values, side_rows, side_levers), side_room = self._side_rows()
-        pool_rows, worst = len(limits) + np.arange(len(pooled)), size + len(limits)
-        entries = [
-            (moved[rows, own], rows, self._lever[own]),
+        pool_rows = len(limits) + np.arange(len(pooled))
+        ceilings = np.concatenate([room, np.zeros(len(pooled)), side_room])
+        inequalities = [
+            self._in_levers(moved),
+            (chain.scales, chain.rows, levels),
             (-np.ones(len(limits)), limits, size + limits),
             (np.ones(len(pooled)), pool_rows, size + pooled),
             (-np.ones(len(pooled)), pool_rows, np.full(len(pooled), worst)),
             (side_values, len(limits) + len(pooled) + side_rows, side_levers),
         ]
-        values, *places = map(np.concatenate, zip(*entries, strict=True))
-        ceilings = np.concatenate([room, np.zeros(len(pooled)), side_room])
-        diagonal, slacks = np.arange(worst + 2), np.zeros(len(limits) + 1)
+        equalities = [
+            self._in_levers(chain.differences),
+            (chain.factors, links, levels[chain.parents]),
+            (-np.ones(len(links)), links, levels),
+        ]
+        square, linear, lower = np.zeros((3, total))
+        upper, diagonal = np.full(total, np.inf), np.arange(total + 1)
+        square[:size], lower[:size], upper[:size] = self._square, self._lower, self._upper
+        linear[:size], linear[size : worst + 1] = self._linear, np.append(price, WORST_COST)
+        linear[size:] /= _LIMIT_SCALE
+        lower[levels] = -np.inf
         found = _minimise(
-            P=sparse.csc_matrix((np.concatenate([self._square, slacks]), diagonal[:-1], diagonal)),
-            c=np.concatenate([self._linear, np.append(price, _WORST_COST) / _LIMIT_SCALE]),
-            G=sparse.csc_matrix((values, places), shape=(len(ceilings), worst + 1)),
+            P=sparse.csc_matrix((square, diagonal[:-1], diagonal)),
+            c=linear,
+            A=_matrix(equalities, len(links), total) if len(links) else None,
+            b=np.zeros(len(links)) if len(links) else None,
+            G=_matrix(inequalities, len(ceilings), total),
             h_u=ceilings,
-            x_l=np.concatenate([self._lower, slacks]),
-            x_u=np.concatenate([self._upper, slacks + np.inf]),
+            x_l=lower,
+            x_u=upper,
         )
         answer[self._is_free] = found[self._lever] * self._unit
         return answer
+
+    def _in_levers(self, by_variable: Floats) -> _Entries:
+        rows, own = np.nonzero(by_variable)
+        return by_variable[rows, own], rows, self._lever[own]
+
+
+def _matrix(entries: list[_Entries], rows: int, columns: int) -> sparse.csc_matrix:
+    values, *places = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csc_matrix((values, places), shape=(rows, columns))
 
 
 def _sides(
@@ -241,8 +280,9 @@ def _sides(
 
 
 def _minimise(**problem: object) -> Floats:
-    for tolerance in (1e-8, 1e-5):
+    for tolerance, scalings in ((1e-8, 10), (1e-8, 0), (1e-5, 10)):
         solver = piqp.SparseSolver()
+        solver.settings.preconditioner_iter = scalings
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
         solver.setup(**problem)
         if (status := solver.solve()) == piqp.PIQP_SOLVED:
