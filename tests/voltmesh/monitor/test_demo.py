@@ -1,11 +1,14 @@
 """A visitor pokes the real demo: its broker, its plant, and a process for each daemon."""
 
 import asyncio
+import json
 import re
+from urllib.request import urlopen
 
 import pytest
 from playwright.async_api import expect
 
+from testkit.scenarios import hurried, saved, street
 from testkit.support import running, until
 
 SCENARIO = """
@@ -61,3 +64,21 @@ async def test_each_control_reaches_the_plant_and_shows_on_the_page(tmp_path, pa
         await page.get_by_role("switch", name="Cut the broker").click()
         await expect(page.locator("#reporting")).to_contain_text("2 of 2 live2 active")
     assert "Traceback" not in said.read_text()
+
+
+async def test_a_real_coordinator_estimates_the_buses_that_have_no_node(tmp_path):
+    keys = hurried(street(3, span_km=0.4, source_voltage_pu=1.03, law="feedback-opf"), 0.2)
+    keys["inverters"] = [keys["inverters"][1] | {"rating_kva": 30, "available_kw": 28}]
+    said = tmp_path / "said.txt"
+    arguments = ("demo", saved(keys, tmp_path / "street.yaml"), "--duration", 280)
+    with said.open("w") as out, running(*arguments, stdout=out, stderr=out):
+        url = (await until(lambda: re.search(r"http://\S+/", said.read_text())))[0]
+
+        def estimated():
+            with urlopen(f"{url}status") as answer:
+                return json.load(answer)["sites"].get("street", {}).get("estimated")
+
+        await until(lambda: (now := estimated()) and 1.045 < now["highest_pu"]["value"] < 1.051)
+        with urlopen(f"{url}api/feeder?site=street") as answer:
+            drawn = json.load(answer)["map"]
+    assert sorted(drawn["buses"]) == list("0123") and drawn["buses"][drawn["nodes"]["pv2"]] == "2"
