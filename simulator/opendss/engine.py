@@ -107,6 +107,13 @@ def each_branch(dss: Dss) -> Iterator[str]:
             yield name.lower()
 
 
+def node_names(dss: Dss) -> list[tuple[str, int]]:
+    """The bus and the node of each of the engine's voltages. It gives the buses in upper case."""
+    buses = {name.upper(): name for name in dss.Circuit.AllBusNames()}
+    parts = (name.rpartition(".") for name in dss.Circuit.YNodeOrder())
+    return [(buses[bus.upper()], int(node)) for bus, _, node in parts]
+
+
 def text(dss: Dss, name: str) -> str:
     """A property of the active element."""
     return str(dss.Properties.Value(name)).strip().lower()

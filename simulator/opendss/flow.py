@@ -41,7 +41,12 @@ class OpenDss:
     clock_s: float = 0.0  # the time of day at which the run starts
 
     def __call__(self, grid: Grid, connections: Sequence[Connection]) -> "DssFlow":
-        return DssFlow(self, grid, connections)
+        try:
+            return DssFlow(self, grid, connections)
+        except DSSException as error:
+            raise InputError(
+                f"OpenDSS cannot add the scenario's devices: {error.args[1]}"
+            ) from None
 
     def ports(self, at: Connection | Load | Generator, name: str = "") -> list[Port]:
         bus = self.circuit.buses[at.bus]

@@ -58,7 +58,7 @@ REPORTING_COMMANDS = _words("""
 # They bear on a steady state. Every other option is about reports, drawings or other studies.
 CIRCUIT_OPTIONS = _words("""
     year %growth tolerance maxiterations miniterations maxcontroliter algorithm controlmode
-    loadmodel loadmult genmult allocationfactors cfactors numallociterations voltagebases
+    frequency loadmult genmult allocationfactors cfactors numallociterations voltagebases
     basefrequency defaultbasefrequency cktmodel earthmodel longlinecorrection neglectloady %normal
     normvminpu normvmaxpu emergvminpu emergvmaxpu zonelock terminal bus
 """)

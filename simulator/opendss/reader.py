@@ -82,7 +82,7 @@ class _Reader:
         notes = [f"{place}: {note}" for note, place in self._notes.items()]
         if self._skipped:
             listed = ", ".join(f"{what} ({place})" for what, place in self._skipped.items())
-            notes.append(f"skipped, because loading a feeder shows and writes nothing: {listed}")
+            notes.append(f"skipped, since they only report, write or serve other studies: {listed}")
         commands, places = zip(*self._commands, strict=True)
         return Script(commands, places, tuple(notes))
 
@@ -227,6 +227,8 @@ class _Reader:
 
     def _set_option(self, option: str, token: Token) -> None:
         value = token.value.lower()
+        if option == "cktmodel" and value.startswith("p"):
+            raise ScriptError("this is a positive-sequence model; load the one with all its phases")
         if option in language.CIRCUIT_OPTIONS:
             check_count(option, value)
             self._emit("set", token._replace(name=option))

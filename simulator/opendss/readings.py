@@ -9,7 +9,7 @@ from simulator.grid.model import Grid
 from simulator.opendss import wiring
 from simulator.opendss.circuit import Circuit
 from simulator.opendss.currents import Currents
-from simulator.opendss.engine import Complexes, Dss
+from simulator.opendss.engine import Complexes, Dss, node_names
 from simulator.opendss.wiring import Port
 
 _DEAD_BELOW_PU = 0.1  # a conductor behind an open switch may still show an induced voltage
@@ -41,13 +41,8 @@ class Readings:
     def __init__(self, dss: Dss, circuit: Circuit, grid: Grid, ports: list[list[Port]]) -> None:
         self._dss = dss
         live, served = grid.energised_buses(), {own[0].bus for own in ports}
-        nodes = (name.lower().rpartition(".") for name in dss.Circuit.YNodeOrder())
         # OpenDSS's number for each node that a source reaches. The earth is 0.
-        self.numbers = {
-            (bus, int(node)): number
-            for number, (bus, _, node) in enumerate(nodes, 1)
-            if bus in live
-        }
+        self.numbers = {at: number for number, at in enumerate(node_names(dss), 1) if at[0] in live}
         self.judged = [
             wiring.port(name, bus, pair)
             for name, bus in circuit.buses.items()

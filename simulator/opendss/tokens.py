@@ -72,7 +72,8 @@ def expand(token: Token, variables: Mapping[str, Token]) -> Token:
 
 def join(token: Token) -> str:
     """Text that the engine reads as this one token and nothing more."""
-    value = token.value
+    # The engine's lower case of letters beyond ASCII depends on the locale, and differs from ours.
+    value = token.value if token.value.isascii() else token.value.lower()
     # Inside a value, the engine reads `file=` as a file and `@name` as a variable.
     if "=" in value or _BEGINS_WITH_AT.search(value):
         raise ScriptError("a value holds '=' or starts with '@'; check its brackets and quotes")

@@ -16,6 +16,7 @@ from simulator.opendss.engine import (
     command,
     each,
     listed,
+    node_names,
     number,
     rebuild,
     terminals,
@@ -70,9 +71,8 @@ def bus_wirings(
     conductors = [(link.from_bus, link.to_bus) for link in links if link.kind not in _WOUND]
     voltages: dict[str, dict[int, complex]] = {name: {} for name in dss.Circuit.AllBusNames()}
     at_nodes = dss.Circuit.YNodeVArray().view(complex).tolist()
-    for name, voltage in zip(dss.Circuit.YNodeOrder(), at_nodes, strict=True):
-        bus, _, node = name.lower().rpartition(".")
-        voltages[bus][int(node)] = voltage
+    for (bus, node), voltage in zip(node_names(dss), at_nodes, strict=True):
+        voltages[bus][node] = voltage
     earths, users = _earths_and_users(dss)
     earthed = spread(dict.fromkeys(earths), conductors)
     loaded = spread(dict.fromkeys(users), conductors)

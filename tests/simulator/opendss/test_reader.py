@@ -174,6 +174,7 @@ def test_reports_are_skipped_with_a_note_and_nothing_is_written(tmp_path, monkey
         ("Redirect missing.dss", "there is no file 'missing.dss'"),
         ("Redirect .", "there is no file"),
         ("Redirect MASTER.DSS", "leads back to itself"),
+        ("Set CktModel=Positive", "positive-sequence"),
         ("New Circuit.again", "second circuit"),
     ],
 )

@@ -168,3 +168,10 @@ def test_an_idle_three_wire_bus_does_not_mislead_feedback_opf(tmp_path):
     idle = "New Transformer.Spare buses=[Mid Spare] conns=[delta delta] kvs=[12.47 4.8]\nCalcV"
     network = describe_feeder(town(tmp_path, idle)).network()
     assert {leg.phase for leg in network.legs if leg.bus == "spare"} == {"ab", "bc", "ca"}
+
+
+def test_names_in_any_alphabet(tmp_path):
+    text = TOWN.replace("Farm", "ÄßİΣ").replace("Line.One", "Line.Ölweg")
+    inverter = {"name": "pv", "bus": "ÄßİΣ", "rating_kva": 5}
+    scenario = town(tmp_path, text=text, inverters=[inverter], plant={"open": ["Ölweg"]})
+    assert started(scenario).converters["pv"].voltages_pu == (0.0,)
