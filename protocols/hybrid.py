@@ -25,7 +25,9 @@ _FOLLOWS_WITHIN = 0.04
 _HIDDEN_SUN_STEP = 0.05
 # Without a battery reading that agrees with the command, the terminal's error is integrated.
 _GAIN = 0.7
-_INTERVAL_RANGE_S = (1.5, 48.0)
+_WAITS_S = (1.5, 4.0, 35.0)  # the shortest, for a device of unknown speed, and the longest
+_FORGETTING = 0.8
+_SURE_READINGS = 3  # in a row, so that noise does not count
 
 
 class Hybrid(Struct, frozen=True):
@@ -41,6 +43,38 @@ class Hybrid(Struct, frozen=True):
     q_needs_target: bool = False  # both go in one request
 
 
+class _Response:
+    """Tells when the terminal has had the time to answer the last command, and learns that time."""
+
+    def __init__(self, rating_va: float) -> None:
+        self.estimated_s = 0.0  # when the solar power was last estimated
+        self._least_step_w = _MARGIN * rating_va
+        self._delay_s: float | None = None
+        self._p_w = self._command_w = self._asked_s = 0.0  # before the step that is under way
+        self._answered_s = -inf
+
+    def start_from(self, p_w: float, battery_w: float, now_s: float) -> None:
+        self._p_w, self._command_w, self._asked_s = p_w, battery_w, now_s
+
+    def is_over(self, p_w: float, command_w: float, now_s: float, is_too_high: bool) -> bool:
+        """While the delay is not known, too much power is corrected sooner than too little."""
+        shortest_s, unknown_s, longest_s = _WAITS_S
+        step_w, since_s = command_w - self._command_w, self.estimated_s
+        if abs(step_w) < self._least_step_w:
+            self.start_from(p_w, command_w, now_s)
+        elif (p_w - self._p_w) / step_w >= 0.5:
+            self._delay_s = max(now_s - self._asked_s, _FORGETTING * (self._delay_s or 0.0))
+            self._answered_s = now_s
+            self.start_from(p_w, command_w, now_s)
+        else:
+            since_s = max(since_s, self._asked_s)
+        wait_s = unknown_s if is_too_high else longest_s
+        if self._delay_s is not None:
+            wait_s = min(shortest_s + self._delay_s, longest_s)
+        is_settled = now_s - since_s >= wait_s and now_s - self._answered_s >= shortest_s
+        return is_settled or now_s - self.estimated_s >= 2 * longest_s
+
+
 class HybridControl:
     """Call `observe` with each reading, and `commands` with each setpoint."""
 
@@ -52,10 +86,10 @@ class HybridControl:
         self._sun_w = 0.0
         self._own_battery_w: float | None = None  # what it did when we took it; None while free
         self._battery_w: float | None = None  # the battery command in force
-        self._guard_binds_at_w = inf
+        self._guard_w = inf  # the limit above a target, while the battery could still charge more
         self._is_found = False  # the battery is known to follow the command
-        self._corrected_s = self._correction_w = 0.0
-        self._interval_s = _INTERVAL_RANGE_S[0]
+        self._guarded_readings = 0
+        self._response = _Response(hybrid.rating_va)
 
     @property
     def may_charge_more(self) -> bool:
@@ -75,7 +109,8 @@ class HybridControl:
             self._is_full = soc_pct >= hybrid.soc_max_pct - self._is_full * _SOC_HYSTERESIS_PCT
         if self._battery_w is None:
             self._sun_w = measured.p_w - (measured.battery_w or 0.0)
-            self._corrected_s = now_s
+            self._response.start_from(measured.p_w, measured.battery_w or 0.0, now_s)
+            self._response.estimated_s = now_s
         else:
             self._estimate_sun(measured.p_w, self._battery_w, now_s)
         return replace(measured, p_reach_w=self._reach_w())
@@ -126,7 +161,7 @@ class HybridControl:
 
     def _hand_back(self) -> None:
         self._own_battery_w = self._battery_w = None
-        self._guard_binds_at_w, self._is_found = inf, False
+        self._guard_w, self._is_found = inf, False
 
     def _stand_in_target_w(self, asked: Setpoint) -> float | None:
         """For a limit or a Q that the device only takes as a target. None leaves the battery free.
@@ -150,10 +185,10 @@ class HybridControl:
         if hybrid.target_acts_on == "battery":
             battery_w = self._battery_w = min(max(target_w - self._sun_w, low_w), high_w)
             self._is_found |= self._reads_battery or target_w >= (self._measured.p_w or 0.0)
-            self._guard_binds_at_w = inf
+            self._guard_w = inf
             if hybrid.limit_acts_on and battery_w > low_w + 2 * _SMALL * hybrid.rating_va:
                 guard_w += _MARGIN * hybrid.rating_va
-                self._guard_binds_at_w = guard_w - _SMALL * hybrid.rating_va
+                self._guard_w = guard_w
             return battery_w, guard_w
         # The device keeps to its battery's power by itself, and to a battery that is quite full.
         held_w = min(target_w, max(self._sun_w, 0.0)) if self._is_empty else target_w
@@ -166,20 +201,24 @@ class HybridControl:
 
     def _estimate_sun(self, p_w: float, command_w: float, now_s: float) -> None:
         rating_va, battery_w = self.hybrid.rating_va, self._measured.battery_w
+        is_guarded = abs(p_w - self._guard_w) <= _MARGIN / 2 * rating_va
+        self._guarded_readings = self._guarded_readings + 1 if is_guarded else 0
         seen_w = p_w - command_w
-        if p_w >= self._guard_binds_at_w:  # there is more sun than the terminal shows
+        if self._guarded_readings >= _SURE_READINGS:  # there is more sun than the terminal shows
             seen_w += _HIDDEN_SUN_STEP * rating_va
+        if self._reads_battery:  # a reading that disagrees for this long is of no use
+            is_due = now_s - self._response.estimated_s >= _WAITS_S[-1]
+        else:
+            is_due = self._response.is_over(p_w, command_w, now_s, seen_w > self._sun_w)
         lag_w = command_w - battery_w if self._reads_battery and battery_w is not None else inf
         if abs(lag_w) <= _FOLLOWS_WITHIN * rating_va:
-            self._sun_w, self._corrected_s = seen_w + lag_w, now_s
-        if now_s - self._corrected_s < self._interval_s:
+            self._sun_w = seen_w + lag_w
+        elif is_due:
+            corrected_w = self._sun_w + _GAIN * (seen_w - self._sun_w)
+            self._sun_w = max(corrected_w, -_FOLLOWS_WITHIN * rating_va)
+        else:
             return
-        correction_w = _GAIN * (seen_w - self._sun_w)
-        is_swinging = correction_w * self._correction_w < -0.5 * self._correction_w**2
-        if is_swinging and abs(correction_w) > _MARGIN * rating_va:  # the device is slower
-            self._interval_s = min(2 * self._interval_s, _INTERVAL_RANGE_S[1])
-        self._sun_w = max(self._sun_w + correction_w, -_FOLLOWS_WITHIN * rating_va)
-        self._corrected_s, self._correction_w = now_s, correction_w
+        self._response.estimated_s = now_s
 
     def _site_load_w(self) -> float:
         p_w, grid_w = self._measured.p_w, self._measured.grid_w

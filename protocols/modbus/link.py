@@ -108,6 +108,10 @@ class Link:
     def _note_reply(self, unit: int) -> None:
         self._patience[unit].heard(time.monotonic())
 
+    def is_silent(self, unit: int) -> bool:
+        """Whether its last request got no reply."""
+        return self._patience[unit].is_silent
+
     @property
     def is_open(self) -> bool:
         return self._connection.transport is not None

@@ -45,6 +45,7 @@ class HybridInverter(PartialInverter):
         self.site_load_w = 0.0
         self.own_battery_w = 0.0  # what the battery would do by itself; discharging is positive
         self.battery_w = 0.0
+        self.adapter: TerminalAdapter | None = None  # in virtual time, where no register tells
         self._without_battery_w = 0.0
 
     def held(self, control: Control) -> float | None:
@@ -53,6 +54,13 @@ class HybridInverter(PartialInverter):
         acts_on = abilities.target_acts_on if control == "p_set" else abilities.limit_acts_on
         if control == "p_set" and value is None:
             return self._without_battery_w + self.own_battery_w
+        if (
+            control == "p_set"
+            and value is not None
+            and self.adapter
+            and self.adapter.may_charge_more
+        ):
+            value = min(value, self.own_battery_w)  # model 124's window is open below
         if value is None or control not in ("p_set", "p_limit") or acts_on == "terminal":
             return value
         return value + (self.site_load_w if acts_on == "grid" else self._without_battery_w)
@@ -69,8 +77,10 @@ class HybridInverter(PartialInverter):
         """A forced battery does not take up the sun that a limit holds back."""
         charge_w, discharge_w = super()._battery_room_w(dt_s)
         forced_w = super().held("p_set")
-        if forced_w is not None and self.abilities.target_acts_on == "battery":
-            charge_w = min(charge_w, max(-forced_w, -self.p_w, 0.0))
+        limit_w = self.held("p_limit")
+        is_battery_forced = forced_w is not None and self.abilities.target_acts_on == "battery"
+        if is_battery_forced and limit_w is not None and limit_w < (self.held("p_set") or 0.0):
+            charge_w = min(charge_w, max(-(forced_w or 0.0), -self.p_w, 0.0))
         return charge_w, discharge_w
 
     def _store(self, power_w: float, dt_s: float) -> None:
@@ -128,4 +138,7 @@ def adapter_for(device: Terminal) -> tuple[TerminalAdapter, tuple[Control, ...]]
             q_needs_target=abilities.q_needs_target,
         )
         controls = tuple(c for c in controls if c != "p_limit" or abilities.limit_acts_on)
-    return TerminalAdapter(hybrid, rating_va if info.q_per_w else None), controls
+    adapter = TerminalAdapter(hybrid, rating_va if info.q_per_w else None)
+    if isinstance(device, HybridInverter) and not device.abilities.reads_battery:
+        device.adapter = adapter
+    return adapter, controls

@@ -46,6 +46,11 @@ async def test_the_usual_unit_ids_are_tried(profile, unit):
     assert (found.profile, found.unit) == (profile, unit)
 
 
+async def test_a_map_is_recognised_at_unit_1_too():
+    found = await probe(Unit(FakeHybrid(), "goodwe-et"))
+    assert (found.profile, found.unit) == ("goodwe-et", 1)
+
+
 async def test_a_map_is_recognised_on_a_serial_line():
     found = await probe(memory_of("goodwe-et")[1], framing="rtu")
     assert (found.profile, found.unit, found.battery_w) == ("goodwe-et", 247, -800)

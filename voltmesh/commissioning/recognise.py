@@ -83,9 +83,13 @@ async def candidates(
     pacing = Pacing(timeout_s=timeout_s or _TIMEOUT_S[parse_url(url).scheme])
     try:
         link = pool.get(url)
-        for id_, names in _profiles_by_unit(url, unit).items():
+        by_unit = _profiles_by_unit(url, unit)
+        for id_, names in by_unit.items():
             if found := await _try_unit(link, DeviceConfig(url, id_), names, pacing):
                 return _best(found)
+        if unit is None and not link.is_silent(1):  # installers often set the id to 1
+            others = [name for name in _profiles_by_unit(url, 1)[1] if name not in by_unit[1]]
+            return _best(await _try_unit(link, DeviceConfig(url, 1), others, pacing))
     finally:
         pool.close()
     return []

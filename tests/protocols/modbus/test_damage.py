@@ -136,7 +136,7 @@ async def test_a_slow_unit_on_a_shared_line_is_learned_from_its_late_reply(chann
         await channel_to(server.url, 2)
         with pytest.raises(DeviceError):
             await channel.read("holding", 0, 1)
-        await until(lambda: not channel.link._patience[1].is_silent)
+        await until(lambda: not channel.link.is_silent(1))
         assert await channel.read("holding", 0, 2) == [7, 8]
 
 

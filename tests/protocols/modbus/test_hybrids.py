@@ -38,7 +38,7 @@ WITHIN_W = 110  # a Growatt takes whole percents
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(hybrid, "_INTERVAL_RANGE_S", (0.0, 0.0))
+    monkeypatch.setattr(hybrid, "_WAITS_S", (0.0, 0.0, 0.0))
     monkeypatch.setattr(driver_module, "pacing_for", unpaced)
 
 

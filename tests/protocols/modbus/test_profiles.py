@@ -119,6 +119,59 @@ def test_a_wrong_profile_is_refused(example, old, new, message):
         load_profile(str(example))
 
 
+BARE = """\
+format: 1
+kind: inverter
+measurements: {phase_voltages_v: [{address: 0, scale: 0.1}], p_w: {address: 1, type: i16}}
+ratings: {rating_va: 10000}
+controls: {%s}
+"""
+SIGN = "direction: {address: 9, positive: 1, negative: 2}"
+
+
+@pytest.mark.parametrize(
+    ("controls", "message"),
+    [
+        ("q: {value: {address: 5, type: i16}, acts_on: battery}", "only for p_set"),
+        ("p_limit: {value: {address: 5}, acts_on: grid}", "needs the reading 'grid_w'"),
+        (f"p_set: {{value: {{address: 5}}, acts_on: battery, {SIGN}}}", "nothing lets go"),
+        (
+            "p_set: {value: {address: 5, type: i16}, negative_value: {address: 6}}",
+            "add 'direction'",
+        ),
+        ("q: {value: {address: 5}, direction: {address: 9, positive: 1, negative: 1}}", "differ"),
+        (f"q: {{value: {{address: 9}}, {SIGN}}}", "overlaps"),
+        ("q: {value: {address: 5, type: i16}, lowest_power_factor: 80}", "lowest_power_factor"),
+        ("q: {value: {address: 5, type: i16}, one_write: true}", "needs 'enable'"),
+        ("q: {value: {address: 5, type: i16}, enable: {address: 7}, one_write: true}", "follow"),
+        ("q: {value: {address: 5, type: i16}, only_when: [{address: 7}]}", "give 'one_of'"),
+    ],
+)
+def test_a_control_that_could_do_harm_is_refused(controls, message, tmp_path):
+    (path := tmp_path / "bare.yaml").write_text(BARE % controls)
+    with pytest.raises(InputError, match=f"bare.yaml:5: .*{message}"):
+        load_profile(str(path))
+
+
+@pytest.mark.parametrize(
+    ("value", "written"),
+    [
+        ("type: i16, scale: 0.001}", [(5, [0x10000 - 928]), (5, [1000])]),
+        (f"scale: 0.0001}}, {SIGN}", [(5, [9285]), (9, [2]), (5, [10_000])]),
+    ],
+)
+async def test_a_profile_can_take_q_as_a_power_factor(value, written, tmp_path):
+    """-2 kvar at 5 kW."""
+    control = f"q: {{lowest_power_factor: 0.8, value: {{address: 5, {value}}}"
+    (path := tmp_path / "bare.yaml").write_text(BARE % control)
+    image = ImageUnit({0: 2300, 1: 5000, 5: written[-1][1][0], 9: 1})
+    async with driving(image, profile=str(path)) as driver:
+        await driver.read()
+        await driver.write(Setpoint(q_var=-2000))
+        await driver.release()
+    assert image.written == written
+
+
 def test_the_manual_lists_every_profile_and_fault():
     manual = (ROOT / "docs/reference/devices.md").read_text()
     for name in (*built_in_profiles(), *Faults.__struct_fields__, *DeviceConfig.__struct_fields__):

@@ -65,3 +65,24 @@ def test_feedback_opf_holds_the_band_with_a_mixed_fleet(law, shift):
         assert 1.045 < max(highest_pu) <= 1.0505
         assert set(bench.modes().values()) == {"active"}
         assert not [a for node in bench.nodes.values() for a in node.core.standing.alarms]
+
+
+@pytest.mark.parametrize("behaviour", [{}, {"dead_time_s": 25}, {"refresh_s": 15}])
+@pytest.mark.parametrize(
+    "kind", [{}, {"controls": ["p_set"]}, {"profile": "goodwe-et"}, {"profile": "victron-gx"}]
+)
+def test_a_slow_hybrid_reaches_a_lower_target_and_never_gives_more(kind, behaviour):
+    own = HYBRID | {
+        "battery": BATTERY | {"capacity_kwh": 50, "power_kw": 5},
+        "behaviour": behaviour,
+    }
+    with bench_of(house(own | kind, lag_s=1, duration_s=400, node={"commands": True})) as bench:
+        bench.run(20)
+        node, outputs_w = bench.nodes["pv1"], []
+        order = b'{"id": "1", "action": "set", "p_w": 3000, "hold_s": 900}'
+        node._network.publish("operator", node.core.subscriptions[-1], order, bench.plant.time_s)
+        for _ in range(200):
+            bench.step()
+            outputs_w.append(bench.plant.inverters["pv1"].p_w)
+    assert max(outputs_w) <= 4000 + 10
+    assert outputs_w[-30:] == pytest.approx([3000] * 30, abs=250)
