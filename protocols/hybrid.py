@@ -122,7 +122,7 @@ class HybridControl:
             asked = replace(asked, q_var=None)
         target_w = self._stand_in_target_w(asked) if asked.p_set_w is None else asked.p_set_w
         command_w = None
-        if target_w is None or hybrid.target_acts_on is None:
+        if target_w is None or hybrid.target_acts_on is None or self._is_better_free(target_w):
             self._hand_back()
         else:
             if self._own_battery_w is None:
@@ -162,6 +162,12 @@ class HybridControl:
     def _hand_back(self) -> None:
         self._own_battery_w = self._battery_w = None
         self._guard_w, self._is_found = inf, False
+
+    def _is_better_free(self, target_w: float) -> bool:
+        """When full, we could only stop a battery that charges by itself, and so raise P."""
+        is_charging = self._own_battery_w is None and (self._measured.battery_w or 0.0) < 0
+        has_no_limit = self.hybrid.limit_acts_on is None
+        return is_charging and self._is_full and has_no_limit and target_w < self._sun_w
 
     def _stand_in_target_w(self, asked: Setpoint) -> float | None:
         """For a limit or a Q that the device only takes as a target. None leaves the battery free.
@@ -234,9 +240,12 @@ class HybridControl:
 
     def _reach_w(self) -> tuple[float, float]:
         hybrid, (low_w, high_w) = self.hybrid, self._battery_range_w()
-        lowest_w = self._sun_w + low_w
+        sun_w, measured = self._sun_w, self._measured
+        if self._reads_battery:  # so that a battery which ignores us is not taken for more sun
+            sun_w = (measured.p_w or 0.0) - (measured.battery_w or 0.0)
+        lowest_w = sun_w + low_w
         if hybrid.limit_acts_on == "grid":
             lowest_w = max(self._site_load_w(), 0.0)
         elif hybrid.limit_acts_on:
             lowest_w = min(lowest_w, 0.0)
-        return round(lowest_w), round(max(self._sun_w + high_w, lowest_w))
+        return round(lowest_w), round(max(sun_w + high_w, lowest_w))

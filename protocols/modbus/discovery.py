@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from protocols.device import Control, DeviceInfo, Ratings
+from protocols.device import Control, DeviceError, DeviceInfo, Ratings
 from protocols.hybrid import DEFAULT_SOC_MIN_PCT, Hybrid
 from protocols.modbus import maps, vendor
 from protocols.modbus.channel import Channel
@@ -137,6 +137,9 @@ class Discovery:
         pacing = channel.pacing
         sensors = maps.profile_sensors(profile, profile.measurements or Measurements())
         sensors, max_skip = await vendor.readable(reader, sensors, pacing.max_read, pacing.max_skip)
+        wanted = profile.measurements or Measurements()
+        if (wanted.p_w or wanted.phase_p_w) and not (sensors.p_w or sensors.phase_p_w):
+            raise DeviceError(f"{channel} does not have the register for P: check the profile")
         texts: dict[str, str] = {}
         for name, text in profile.identity.items():
             words = await reader.words(profile.table, text.address, text.size)
@@ -161,6 +164,8 @@ class Discovery:
                 )
             except NotOfferedError as reason:
                 notes.append(f"No '{control}' control: {reason}.")
+        if "p_set" in profile.controls.keys() - controls.keys():
+            found = await _without_absent_battery(reader, found)
         info = replace(found.info, ratings=ratings)
         return replace(found, info=info, controls=maps.with_q_part(controls), notes=tuple(notes))
 
@@ -221,6 +226,14 @@ class Discovery:
             reads_q=sensors.q_var is not None,
         )
         return replace(found, info=info, sensors=sensors, controls=controls)
+
+
+async def _without_absent_battery(reader: OptionalReader, found: DeviceMap) -> DeviceMap:
+    """A model that is sold with or without a battery reads a charge of 0 when it has none."""
+    sensors = found.sensors
+    if sensors.soc_pct is None or await reader.value(sensors.soc_pct):
+        return found
+    return replace(found, sensors=replace(sensors, soc_pct=None, battery_w=()))
 
 
 def _inverted(way: ControlMap) -> ControlMap:

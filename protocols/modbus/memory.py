@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from protocols.controls import Claim
 from protocols.device import Control
 from protocols.errors import InputError
+from protocols.files.durable import replace_file
 from protocols.modbus.codec import Register
 from protocols.modbus.config import DeviceConfig
 from protocols.modbus.url import parse_url
@@ -150,15 +151,4 @@ def _store(path: Path, state: Remembered) -> None:
     if not (state.claims or state.settings or state.flash_spent or state.dusk_s):
         path.unlink(missing_ok=True)
         return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(".new")
-    with draft.open("wb") as file:
-        file.write(msgspec.json.encode(state))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    replace_file(path, msgspec.json.encode(state))

@@ -48,7 +48,7 @@ async def _read_power(driver: Driver, scale: float) -> tuple[float, float]:
     measured = await driver.read()
     if measured.asleep:
         return 0.0, 0.0
-    has_q = driver.info is not None and driver.info.kind != "dc-converter"
+    has_q = driver.info is not None and driver.info.reads_q
     if measured.p_w is None or (has_q and measured.q_var is None):
         raise DeviceError("the device gives no reading of P or Q")
     return scale * measured.p_w, scale * (measured.q_var or 0.0)

@@ -115,6 +115,14 @@ async def test_the_battery_keeps_to_its_limits_of_charge(name):
         assert machine.measure().battery_w == pytest.approx(0, abs=WITHIN_W)
 
 
+@pytest.mark.parametrize("name", HYBRIDS)
+async def test_less_is_not_more_when_the_battery_charges_by_itself_above_our_limit(name):
+    machine, unit = hybrid_unit(name)
+    async with driving(unit, profile=name, options=OPTIONS, soc_max_pct=50) as driver:
+        await hold(driver, Setpoint(p_set_w=500))
+    assert max(machine.outputs_w, default=0) <= 1000
+
+
 @pytest.mark.parametrize("name", ["sunspec", "sungrow-sh", "huawei-luna"])
 async def test_with_a_full_battery_the_panels_are_curtailed(name):
     machine, unit = hybrid_unit(name)

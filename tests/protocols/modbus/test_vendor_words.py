@@ -5,7 +5,7 @@ The memory holds only what those sources list, which shows that a device may lac
 
 import pytest
 
-from protocols.device import Ratings, Setpoint
+from protocols.device import DeviceError, Ratings, Setpoint
 from protocols.modbus import driver as driver_module
 from tests.protocols.modbus.rig import MemoryUnit, driving, unpaced
 from voltmesh.commissioning import recognise
@@ -188,6 +188,20 @@ async def test_readings(case, fill):
     found = [seen.p_w, seen.q_var, seen.frequency_hz, seen.soc_pct, seen.battery_w]
     assert found == pytest.approx(others)
     assert not (seen.asleep or seen.tripped or memory.written)
+
+
+async def test_a_growatt_without_a_battery_is_a_string_inverter():
+    name, memory = memory_of("growatt-tlx")
+    memory.inputs[3171] = 0
+    async with driving(memory, profile=name, options=OPTIONS) as driver:
+        assert (await driver.read()).soc_pct is None
+    assert driver.info.controls == ("p_limit", "q")
+
+
+async def test_a_device_that_lacks_the_profile_s_p_is_refused():
+    async with driving(memory_of("sungrow-sh")[1], profile="sungrow") as driver:
+        with pytest.raises(DeviceError, match="does not have the register for P"):
+            await driver.read()
 
 
 # Each terminal gives 4,200 W. Its battery charges 800 W of 5 kW of sun, and its house uses 1,200 W.
