@@ -195,7 +195,8 @@ class Gate:
         q_from = clip(q_from, envelope.q_min_var, envelope.q_max_var)
         p_box = (envelope.p_min_w if is_target else 0.0, envelope.p_max_w)
         room_w = headroom(rating_va, q_from)
-        p_from = clip(clip(p_w, -room_w, room_w) if held_w is None else held_w, *p_box)
+        # The circle holds P too, so a setpoint beyond it would let P jump when Q makes room.
+        p_from = clip(clip(p_w if held_w is None else held_w, -room_w, room_w), *p_box)
         # A ceiling that stands above the output pushes nothing until it reaches it.
         p_reach = _reach(p_from, step, push, p_from if is_target else min(p_from, p_w))
         if push == (False, False):

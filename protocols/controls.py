@@ -11,6 +11,7 @@ bench each carry the steps out and report back, so both follow the same rules:
 - Each control fails alone.
 """
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from math import ceil, inf
 from typing import Literal
@@ -24,8 +25,9 @@ REFRESHES_PER_TIMER = 3  # so that one refresh may be lost
 
 _CLAIM_MARGIN = 0.05  # of the rating: a P limit can move this far before its claim is stored again
 _SAME_LIMIT = 1e-4  # of the rating
+_READS_BACK_WITHIN = 0.011  # of the rating: some registers hold whole percents
 _READ_EVERY_S = 10.0  # also the time that a device may take to show a write in its registers
-_JUST_READ_S = 1.0
+_JUST_READ_S = 0.5
 _OTHER_P_CONTROL: dict[Control, Control] = {"p_limit": "p_set", "p_set": "p_limit"}
 
 
@@ -91,8 +93,9 @@ class ControlKeeper:
         self._armed_s: dict[Control, float] = {}  # absent: the next write must take it anew
         self._written_s: dict[Control, float] = {}
         self._read_s: dict[Control, float] = {}
-        self._limit_moved_s = -inf
-        self._last_limit_claim: Claim | None = None
+        # The P limits that this run has written, each with the time when the next replaced it.
+        self._earlier_limits: deque[tuple[float, float]] = deque()
+        self._last_limit_w: float | None = None
 
     @property
     def device(self) -> DeviceInfo:
@@ -138,10 +141,11 @@ class ControlKeeper:
         for control, value in setpoint.by_control().items():
             if value is None and control not in self.claims and control not in self._doubtful:
                 continue
-            if self._must_read_first(control, value, now_s):
-                held = self._held.get(control)
+            if self._must_read_first(control, value, now_s, refresh):
+                known = self._held.get(control), self._standing.get(control)
                 yield Step("read", control)
-                if control in self.failures or self._held.get(control) != held:
+                is_news = known != (self._held.get(control), self._standing.get(control))
+                if is_news or control in self.failures:
                     unsettled.add(control)  # the setpoint rests on something that was not true
                     continue
             if value is None or (control == "p_limit" and self._is_above_standing(value)):
@@ -186,8 +190,10 @@ class ControlKeeper:
         if found is not None and found.value is None:
             if claim and claim.between and control not in self._held:
                 self._held[control] = max(claim.between[0], 0.0)
-        elif found and found.value is not None and self._is_ours(control, found, is_first):
-            if not (is_routine and control in self._held):
+        elif found and found.value is not None and self._is_ours(control, found, is_first, now_s):
+            if not is_routine or (
+                control not in self._held and not self._was_just_written(control, now_s)
+            ):
                 self._inherit(control, found.value, now_s)
         elif not self._may_be_late(control, found, now_s, is_routine):
             if claim:
@@ -201,14 +207,14 @@ class ControlKeeper:
     def _is_due(self, control: Control, now_s: float) -> bool:
         if control in self._doubtful:
             return True
-        if control != "p_limit" and control not in self._held and control not in self._standing:
-            return False
         age_s = now_s - self._read_s.get(control, -inf)
         if self._has_lapsed(control, now_s):
             return age_s >= _JUST_READ_S
-        if control == "p_limit":  # a grid operator may set or lift a limit at any time
-            return min(age_s, now_s - self._limit_moved_s) >= _READ_EVERY_S
-        return control not in self._held and age_s >= _READ_EVERY_S
+        # A grid operator may set or lift a limit at any time.
+        is_watched = control == "p_limit" or (
+            control in self._standing and control not in self._held
+        )
+        return is_watched and age_s >= _READ_EVERY_S
 
     def _has_lapsed(self, control: Control, now_s: float) -> bool:
         """Whether its timer may have fired. Not every device restarts it for a new value."""
@@ -216,20 +222,55 @@ class ControlKeeper:
             return False
         return now_s - self._armed_s.get(control, -inf) >= (self._timer_s(control) or inf)
 
-    def _must_read_first(self, control: Control, value: float | None, now_s: float) -> bool:
+    def _must_read_first(
+        self, control: Control, value: float | None, now_s: float, refresh: bool
+    ) -> bool:
+        """Before a control is taken, and before any write that could erase a new standing limit."""
         if control in self._doubtful:
             return True
-        if value is None or control in self.claims or control not in self._timers_s:
+        if control not in self._timers_s or now_s - self._read_s.get(control, -inf) < _JUST_READ_S:
             return False
-        return now_s - self._read_s.get(control, -inf) >= _JUST_READ_S
+        if control not in self.claims:
+            return value is not None
+        is_written = value != self._held.get(control) or (
+            refresh and self._needs_arming(control, now_s)
+        )
+        return control == "p_limit" and is_written
 
-    def _is_ours(self, control: Control, found: Found, is_first: bool) -> bool:
-        if (claim := self.claims.get(control)) and claim.covers(found.value or 0.0):
+    def _needs_arming(self, control: Control, now_s: float) -> bool:
+        # A lost P target looks like a lack of sun, so it is refreshed even where it has no timer.
+        untimed_s = self._revert_s if control == "p_set" else inf
+        interval_s = (self._timer_s(control) or untimed_s) / REFRESHES_PER_TIMER
+        return control not in self._armed_s or now_s - self._armed_s[control] >= interval_s
+
+    def _is_ours(self, control: Control, found: Found, is_first: bool, now_s: float) -> bool:
+        value, claim = found.value or 0.0, self.claims.get(control)
+        if control == "p_limit" and self._is_own_limit(value, now_s):
+            return True
+        if claim and (control != "p_limit" or self._last_limit_w is None) and claim.covers(value):
             return True
         if self._sole_controller:
             return not (control == "p_limit" and found.is_neutral)
         # Release 0.1.0 stored no claims, but its timer gives its leftover away.
         return is_first and not self._has_history and found.timer_s == self._revert_s
+
+    def _is_own_limit(self, limit_w: float, now_s: float) -> bool:
+        """A device may show a write late, and a write that failed may have arrived."""
+        own_w = [w for w, replaced_s in self._earlier_limits if now_s - replaced_s < _READ_EVERY_S]
+        if "p_limit" in self.claims:
+            own_w += [w for w in (self._last_limit_w, self._held.get("p_limit")) if w is not None]
+        return any(abs(limit_w - w) <= _READS_BACK_WITHIN * self._rating_va for w in own_w)
+
+    def _note_limit(self, limit_w: float | None, now_s: float) -> None:
+        earlier = self._earlier_limits
+        if self._last_limit_w not in (None, limit_w):
+            earlier.append((self._last_limit_w or 0.0, now_s))
+        while earlier and now_s - earlier[0][1] >= _READ_EVERY_S:
+            earlier.popleft()
+        self._last_limit_w = limit_w
+
+    def _was_just_written(self, control: Control, now_s: float) -> bool:
+        return now_s - self._written_s.get(control, -inf) < _READ_EVERY_S
 
     def _may_be_late(
         self, control: Control, found: Found | None, now_s: float, is_routine: bool
@@ -237,11 +278,12 @@ class ControlKeeper:
         """Whether the registers may only be failing to show our last write."""
         if not is_routine:
             return False
-        if control in self.claims:
-            return (found is None or found.is_neutral) and control not in self._standing
-        was = self._last_limit_claim if control == "p_limit" else Claim()
-        is_recent = now_s - self._written_s.get(control, -inf) < _READ_EVERY_S
-        return bool(is_recent and found and was and was.covers(found.value or 0.0))
+        if control not in self.claims:
+            return control != "p_limit" and bool(found) and self._was_just_written(control, now_s)
+        standing = self._standing.get(control)
+        if standing is None:
+            return found is None or found.is_neutral
+        return found == standing and self._was_just_written(control, now_s)
 
     def _inherit(self, control: Control, value: float, now_s: float) -> None:
         held = self._held.get(control)
@@ -261,7 +303,7 @@ class ControlKeeper:
             return Step("reassert", control, value, timer_s)
         if armed_s is None:
             return Step("take", control, value, timer_s)
-        if timer_s and now_s - armed_s >= timer_s / REFRESHES_PER_TIMER:
+        if self._needs_arming(control, now_s):
             return Step("refresh", control, value, timer_s)
         return None if is_same else Step("change", control, value, timer_s)
 
@@ -271,6 +313,7 @@ class ControlKeeper:
             if claim is None:
                 self.claims[control] = Claim(self._standing.get(control))
             return
+        self._note_limit(value, now_s)
         margin, held = _CLAIM_MARGIN * self._rating_va, self._held.get(control, value)
         low, high = min(held, value) - margin, max(held, value) + margin
         if claim and claim.between and claim.covers(value):
@@ -278,15 +321,14 @@ class ControlKeeper:
             if not is_too_wide:
                 return
         self.claims[control] = Claim(self._standing.get(control), (low, high))
-        self._limit_moved_s = now_s
 
     def _drop(self, control: Control, now_s: float) -> None:
-        claim = self.claims.pop(control, None)
+        self.claims.pop(control, None)
         self._held.pop(control, None)
         self._armed_s.pop(control, None)
         self._written_s[control] = now_s
         if control == "p_limit":
-            self._last_limit_claim, self._limit_moved_s = claim, now_s
+            self._note_limit(None, now_s)
 
     def _timer_s(self, control: Control) -> float:
         """Our timer would switch a standing limit off with ours, so that one keeps its own."""

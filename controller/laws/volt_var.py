@@ -70,7 +70,7 @@ class Response:
             if error * self._error < 0:
                 self._damping = max(0.7 * self._damping, 0.05)
             elif self._damping < 1:
-                self._damping = min(1.02 * self._damping, 1.0)
+                self._damping = min(1.05 * self._damping, 1.0)
             self._error = error
         return present + self._damping * min(self._share(dt_s), self._max_share) * error
 

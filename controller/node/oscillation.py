@@ -19,10 +19,13 @@ _VOLTAGE_SPAN = 0.1  # of nominal: stands in for the rating on the voltage axis
 _STILL_PU = 0.001  # a standard deviation of the voltage
 _MOVES_WITH = 0.7  # a correlation
 _SAME_RHYTHM = 1.35  # the longest period over the shortest
+_JITTER_STEPS = 3
 _DYING = 0.75  # of the swing one period before
 _LONGEST_SWING_STEPS = 300
+_LEAST_STEPS = 30  # a few quick swings are only the echo of a disturbance
 _LEAST_SHARE = 0.002
 _QUIET_SWINGS = 20  # the time of so many swings without one lets the law speed up again
+_LEAST_QUIET_STEPS = 600
 _BUMPLESS = 0.002  # of the rating
 
 
@@ -81,17 +84,22 @@ class _Axis:
         asked_before, self._asked_size = self._asked_size, self._asked_high - self._asked_low
         was_asked = max(asked_before, self._asked_size) >= abs(size) / 2
         swing = _Swing(extreme.step - turn.step, abs(size), tuple(self._sums))
-        self.swings = [*self.swings[-15:], swing] if was_asked else []
+        self.swings = [*self.swings[-_LEAST_STEPS:], swing] if was_asked else []
         self._begin(extreme, _Point(step, output), asked)
         return was_asked
 
     def sustained_swing_steps(self, count: int) -> float | None:
-        """The mean length of the last `count` swings, if they are an oscillation."""
+        """The mean length of the last `count` swings, or more if they are short, or None if they
+        are no oscillation."""
+        while (
+            count <= len(self.swings) and sum(s.steps for s in self.swings[-count:]) < _LEAST_STEPS
+        ):
+            count += 1
         last = self.swings[-count:]
         if len(last) < count or last[-1].size < _DYING * last[-3].size:
             return None
         periods = [one.steps + other.steps for one, other in pairwise(last)]
-        if max(periods) > _SAME_RHYTHM * min(periods) + 1:
+        if max(periods) > _SAME_RHYTHM * min(periods) + _JITTER_STEPS:
             return None
         return sum(periods) / len(periods) / 2 if _is_self_made(last[-2:]) else None
 
@@ -216,7 +224,8 @@ class OscillationGuard:
 
     def _speed_up_when_quiet(self) -> None:
         """The cause may have passed. Each relapse makes the next try wait four times as long."""
-        wait_steps = _QUIET_SWINGS * self._swing_steps * 4 ** min(self._relapses, 6)
+        wait_steps = max(_QUIET_SWINGS * self._swing_steps, _LEAST_QUIET_STEPS)
+        wait_steps *= 4 ** min(self._relapses, 4)
         if self._step - self._quiet_from >= wait_steps:
             self._share, self._quiet_from = min(2 * self._share, 1.0), self._step
             self._has_sped_up = True

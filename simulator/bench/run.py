@@ -16,7 +16,7 @@ from simulator.plant import events
 from simulator.plant.tally import Tally
 from simulator.scenario import Scenario
 from simulator.scenario.coordination import as_simulated
-from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper, without_hardware
+from simulator.scenario.fleet import Fleet, check_fleet, plan_fleet_on_paper, without_hardware
 
 _OPERATOR = "an operator"  # no node can have this name
 
@@ -25,10 +25,12 @@ class Bench:
     """Use it in a `with` block. The coordinator keeps its store in `folder`, or in a temporary one.
 
     In each period the nodes take their turn, then the coordinator half a period later, then the
-    plant moves on.
+    plant moves on. Many runs of one scenario can share one `fleet`, which is slow to derive.
     """
 
-    def __init__(self, scenario: Scenario, folder: Path | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, folder: Path | None = None, *, fleet: Fleet | None = None
+    ) -> None:
         self.scenario = scenario = as_simulated(without_hardware(scenario))
         self.steps = 0  # taken so far
         self.plant = plant = scenario.build_plant()
@@ -40,7 +42,7 @@ class Bench:
         self.standby: VirtualCoordinator | None = None
         self._timeline = events.Timeline(scenario.file.events)
         self._cleanup = ExitStack()
-        configs, settings = check_fleet(scenario, plan_fleet_on_paper(scenario))
+        configs, settings = check_fleet(scenario, fleet or plan_fleet_on_paper(scenario))
         seed = scenario.file.seed
         for name, config in configs.items():
             meter = plant.meters[name] if config.meter else None

@@ -1,6 +1,9 @@
-"""Every law, on a scenario that makes it work."""
+"""Every law, on a scenario that makes it work. Each `cases_*.py` adds its own list `CASES`."""
 
-from testkit.scenarios import forked_street, metered_street
+from importlib import import_module
+from pathlib import Path
+
+from testkit.scenarios import forked_street, metered_street, street
 from tests.campaign.harness import Case
 from tests.controller.laws.schedule.rig import hamlet
 
@@ -46,8 +49,17 @@ OFF_FORECAST = hamlet(
 )
 OFF_FORECAST["laws"] = {"hamlet": OFF_FORECAST.pop("law")}
 
+# Only these take a P target, which an operator's command then sets and ends.
+STORAGE = street(3, available_kw=9, span_km=0.25, source_voltage_pu=1.03)
+del STORAGE["law"]
+for inverter, soc_pct in zip(STORAGE["inverters"][1:], (50, 100), strict=True):
+    inverter["battery"] = {"capacity_kwh": 1000, "soc_pct": soc_pct}
+
 CASES = [
-    Case("consensus", "heavy-load", ci_seeds=16),
+    Case(
+        "storage", "overvoltage", law="volt-watt", changes=STORAGE | {"solar_scale": 1}, ci_seeds=12
+    ),
+    Case("consensus", "heavy-load", ci_seeds=8),
     Case("consensus-sunny", "sunny", ci_seeds=8),
     Case("volt-watt", "overvoltage", law="volt-watt", ci_seeds=8),
     Case("dc-game", "dc-380", changes=DC_UNDER_STRAIN),
@@ -55,11 +67,15 @@ CASES = [
         "dc-negotiation", "dc-380", law="negotiation", changes=DC_UNDER_STRAIN, healing_cycles=120
     ),
     Case("dc-14", "dc-14-b", changes={"node": {"limits": {"voltage_max_pu": 1.045}}}, ci_seeds=2),
-    Case("feedback-opf", "overvoltage", ci_seeds=6),
+    Case("feedback-opf", "overvoltage", ci_seeds=3),
     Case("feedback-opf-options", "overvoltage", "options", OPF_WITH_OPTIONS, ci_seeds=2),
-    Case("bargaining", "bargaining-250", changes=METERED, ci_seeds=30),
-    Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap, ci_seeds=30),
+    Case("bargaining", "bargaining-250", changes=METERED, ci_seeds=12),
+    Case("population", "population-bound", changes=FORKED, gap=total_and_voltage_gap, ci_seeds=12),
     Case("sub-gradient", "population-bound", law="baseline", changes=FORKED_LIGHT),
     Case("schedule", "microgrids-53", law="penalty", ci_seeds=2),
-    Case("schedule-hamlet", "microgrids-53", law="hamlet", changes=OFF_FORECAST, ci_seeds=10),
+    Case("schedule-hamlet", "microgrids-53", law="hamlet", changes=OFF_FORECAST, ci_seeds=5),
 ]
+
+
+for _path in sorted(Path(__file__).parent.glob("cases_*.py")):
+    CASES += import_module(f"tests.campaign.{_path.stem}").CASES

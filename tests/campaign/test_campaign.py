@@ -1,9 +1,14 @@
+import re
+
 import pytest
 
 from controller.laws.registry import KINDS
-from controller.safety import Gate, Verdict
 from tests.campaign.cases import CASES
-from tests.campaign.harness import Case, loaded, run_seed
+from tests.campaign.harness import loaded, run_seed, untouched
+from tests.campaign.mutants import MUTANTS
+
+STORAGE = next(case for case in CASES if case.name == "storage")
+MOST_SEEDS = 100
 
 
 @pytest.mark.parametrize(
@@ -18,7 +23,17 @@ def test_every_law_takes_part():
     assert {loaded(case).law.kind for case in CASES} == set(KINDS) - {"none"}
 
 
-def test_the_campaign_catches_a_gate_that_lets_all_through_and_names_the_seed(monkeypatch):
-    monkeypatch.setattr(Gate, "admit", lambda _, request, *__: Verdict(request))
-    with pytest.raises(AssertionError, match=r"seed 7, step \d+: .*jumps"):
-        run_seed(Case("ungated", "heavy-load"), 7)
+@pytest.mark.parametrize("mutant", MUTANTS, ids=lambda mutant: mutant.name)
+def test_the_campaign_catches_each_mutant_and_names_the_seed(mutant, monkeypatch):
+    untouched(STORAGE)  # cached now, so that the mutant has no part in it
+    mutant.install(monkeypatch)
+    for seed in range(MOST_SEEDS):
+        try:
+            run_seed(STORAGE, seed)
+        except AssertionError as error:
+            if re.search(rf"seed {seed}, step \d+: .*({mutant.caught_as})", str(error)):
+                break
+    else:
+        pytest.fail(f"{MOST_SEEDS} seeds did not catch it")
+    monkeypatch.undo()
+    run_seed(STORAGE, seed)  # so it was the mutant that failed this seed

@@ -63,7 +63,7 @@ def test_a_user_s_law_that_oscillates_raises_an_alarm_and_calms_down(
     monkeypatch.setattr(Scripted, "script", staticmethod(lambda view: Proposal(script(view))))
     with far_house(SCRIPTED, behaviour={"dead_time_s": dead_time_s}) as bench:
         wild, _ = watch(bench, 10 + 4 * dead_time_s, axis)
-        assert "oscillating" in watch(bench, 100 + 100 * dead_time_s, axis)[1]
+        assert "oscillating" in watch(bench, 200 + 90 * dead_time_s, axis)[1]
         calm, said = watch(bench, 40, axis)
     assert "oscillating" in said
     assert calm < min(0.06, wild / 2)
@@ -84,9 +84,9 @@ def test_the_law_gets_its_speed_back_once_the_cause_has_gone(monkeypatch):
 
     monkeypatch.setattr(Scripted, "script", staticmethod(hot))
     with far_house(SCRIPTED) as bench:
-        assert "oscillating" in watch(bench, 30)[1]
+        assert "oscillating" in watch(bench, 40)[1]
         monkeypatch.undo()
-        bench.run(200)
+        bench.run(2500)
         assert watch(bench, 5)[1] == {"active"}
 
 
