@@ -10,7 +10,7 @@ from msgspec import structs
 
 from protocols.errors import InputError, suggest
 from protocols.files.document import Document
-from protocols.files.table import read_table
+from protocols.files.table import column_key, read_table
 from protocols.files.typed import Place
 from simulator.grid.model import Generator, Grid, Load, Names, some_names
 from simulator.plant.spec import Setup
@@ -135,15 +135,21 @@ class OwnSeries:
         spec = document.convert_value(
             {"file": value} if isinstance(value, str) else value, SeriesSpec, (key,)
         )
-        table = read_table(document.resolve(spec.file), decimal=spec.decimal)
-        columns = [heading for heading in table.headings if heading in known]
+        spellings = {column_key(name): name for name in known}
+        table = read_table(document.resolve(spec.file), spellings, spec.decimal)
+        columns = {
+            heading if heading in known else spellings[spelt]: heading
+            for heading, spelt in zip(table.headings, table.keys, strict=True)
+            if spelt in spellings
+        }
         if not columns:
             message = f"no heading of {table.path.name} is one of {some_names(known)}"
             raise document.error((key,), f"{message}; rename its columns, or list them one by one")
-        if unused := [each for each in table.headings[1:] if each and each not in known]:
+        if unused := [each for each in table.headings[1:] if each and each not in columns.values()]:
             self.notes.append(f"{table.path.name}: nothing follows {some_names(unused)}")
         given = {name: each for name, each in structs.asdict(spec).items() if each is not None}
-        return Document({key: {each: given | {"column": each} for each in columns}}, document.path)
+        entries = {name: given | {"column": heading} for name, heading in columns.items()}
+        return Document({key: entries}, document.path)
 
     def _named_by_file(
         self, key: str, quantity: Quantity, elements: Sequence[Element], places: dict[int, Place]

@@ -120,14 +120,14 @@ def _read_entries(name: str, path: Path) -> tuple[Table, list[dict[str, Any]], l
         try:
             cells = {key: _cell(table, row, key, column) for key, column in columns.items()}
         except InputError:
-            if not _says_total(table, row) or all(table.rows[row]):
+            if not says_total(table, row) or all(table.rows[row]):
                 raise
             cells = {}  # it adds up a column that holds no quantity, or has its word there
         entries.append({key: value for key, value in cells.items() if value is not None})
     return table, entries, unread
 
 
-def _says_total(table: Table, row: int) -> bool:
+def says_total(table: Table, row: int) -> bool:
     return any(_TOTAL.match(cell.lower()) for cell in table.rows[row])
 
 
@@ -150,7 +150,7 @@ def _drop_totals(tables: dict[str, Table], data: dict[str, list[dict[str, Any]]]
         keys |= dict.fromkeys(("switches", "transformers"), keys["lines"])
         for row in reversed(range(len(table.rows))):
             is_joined = all(data[name][row].get(key) in joined for key in keys.get(name, ["bus"]))
-            if _says_total(table, row) and (not is_joined or _adds_up(data[name], row)):
+            if says_total(table, row) and (not is_joined or _adds_up(data[name], row)):
                 notes.append(
                     f"{table.path.name}: row {table.lines[row]} is a total, and is skipped"
                 )

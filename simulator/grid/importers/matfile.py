@@ -33,7 +33,7 @@ _NUMBERS = {
     12: "i8",
     13: "u8",
 }
-_STRUCT_CLASS, _NUMBER_CLASSES = 2, range(6, 16)
+_CELL_CLASS, _STRUCT_CLASS, _NUMBER_CLASSES = 1, 2, range(6, 16)
 _SAVE_AGAIN = "save the case again in MATLAB with save('case.mat', 'mpc', '-v7')"
 
 Fields = dict[str, Matrix]
@@ -110,14 +110,22 @@ class _Reader:
         return int(struct.unpack_from(f"{self._order}I", parts[0][1])[0]) & 0xFF
 
     def _fields(self, parts: list[tuple[int, memoryview]]) -> Fields:
-        """Those of a struct's first member. Text, cells and inner structs are left out."""
+        """Those of a struct's first member. Of its texts, only the fuels are kept."""
         (width,), names = struct.unpack(f"{self._order}I", parts[3][1]), parts[4][1]
         fields = {}
         for start, (_, body) in zip(range(0, len(names), width), parts[5:], strict=False):
-            head = list(islice(self._elements(body), 4))
-            if head and (matrix := self._matrix(head)) is not None:
-                fields[_name(names[start : start + width])] = matrix
+            name, head = _name(names[start : start + width]), list(islice(self._elements(body), 4))
+            if name == "genfuel" and head and self._class(head) == _CELL_CLASS:
+                cells = list(self._elements(body))[3:]
+                fields[name] = Matrix(np.zeros((0, 0)), [], tuple(self._word(c) for _, c in cells))
+            elif head and (matrix := self._matrix(head)) is not None:
+                fields[name] = matrix
         return fields
+
+    def _word(self, cell: memoryview) -> str:
+        """Plain letters read the same in every encoding, once the zero bytes are gone."""
+        letters = b"".join(data[:200] for _, data in islice(self._elements(cell), 3, 4))
+        return letters.replace(b"\0", b"").decode("ascii", "replace")
 
     def _matrix(self, parts: list[tuple[int, memoryview]]) -> Matrix | None:
         if self._class(parts) not in _NUMBER_CLASSES:

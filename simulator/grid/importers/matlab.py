@@ -42,6 +42,7 @@ _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "aco
 _COMMENT_OR_TEXT = re.compile(r"""(?<![\w)\].'])'[^'\n]*+'|"[^"\n]*+"|(\.\.\.|[%#])[^\n]*""")
 _DECLARATION = re.compile(r"function\b.*|end|return|define_constants|\[[\w\s,~]*\]\s*=\s*idx_\w+")
 _FIELD = re.compile(r"mpc\.([\w.]+)(?:\(\s*(:|\w+)\s*,\s*(\[[\w\s,]*\]|\w+)\s*\))?")
+_FUELS = re.compile(r"^[ \t]*+mpc\.genfuel[ \t]*+=[ \t]*+\{([^{}]*+)\}", re.MULTILINE)
 _CONTINUED = "\v"  # stands for a line break that does not end a row or a statement
 
 
@@ -49,12 +50,14 @@ _CONTINUED = "\v"  # stands for a line break that does not end a row or a statem
 class Matrix:
     values: NDArray[np.float64]
     lines: list[int]  # of each row in the file
+    words: tuple[str, ...] = ()  # of a list of texts, which has no values
 
 
 def read_case(path: Path) -> dict[str, Matrix]:
     """Each numeric field of `mpc`. A scalar has one row and one column."""
     reader = _Reader(path)
-    for count, (line, statement) in enumerate(_statements(read_text(path, MAX_BYTES))):
+    text = read_text(path, MAX_BYTES)
+    for count, (line, statement) in enumerate(_statements(text)):
         if count >= MAX_STATEMENTS:
             raise InputError(f"{path}:{line}: past the limit of {MAX_STATEMENTS:,} statements")
         try:
@@ -67,6 +70,9 @@ def read_case(path: Path) -> dict[str, Matrix]:
                 "tables of format version 2, and arithmetic on their columns. Remove the "
                 "statement, or load the case in MATPOWER and write it out with savecase"
             ) from None
+    if fuels := _FUELS.search(text):
+        words = re.findall(r"'([^'\n]*)'|%.*", fuels[1])
+        reader.fields["genfuel"] = Matrix(np.zeros((0, 0)), [], tuple(filter(None, words)))
     return reader.fields
 
 

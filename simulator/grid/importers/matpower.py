@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from protocols.errors import InputError
+from simulator.grid.energy import energy_of
 from simulator.grid.importers.matfile import read_mat_case
 from simulator.grid.importers.matlab import COLUMNS, Matrix, read_case
 from simulator.grid.importers.per_unit import per_unit_branch
@@ -69,7 +70,8 @@ def read_matpower(path: Path) -> Grid:
     rows = _bus_rows(_rows(path, fields, "bus"))
     buses = {name: Bus(name, r.positive("BASE_KV", _ASSUMED_KV) * 1e3) for name, r in rows.items()}
     branches = _branches(_rows(path, fields, "branch"), rows, buses, base.positive("baseMVA") * 1e6)
-    generators, sources = _machines(_rows(path, fields, "gen"), rows, buses)
+    fuels = fields["genfuel"].words if "genfuel" in fields else ()
+    generators, sources = _machines(_rows(path, fields, "gen"), rows, buses, fuels)
     unrated = [name for name, row in rows.items() if not row["BASE_KV"]]
     assumed = f"baseKV is 0 at bus {some_names(unrated, 3)}, so {_ASSUMED_KV:g} kV is assumed"
     per_mw = {name: 1e6 / bus.nominal_voltage_v**2 for name, bus in buses.items()}
@@ -159,12 +161,12 @@ def _branches(
 
 
 def _machines(
-    rows: list[_Row], bus_rows: dict[str, _Row], buses: dict[str, Bus]
+    rows: list[_Row], bus_rows: dict[str, _Row], buses: dict[str, Bus], fuels: tuple[str, ...]
 ) -> tuple[list[Generator], list[Source]]:
     """The generators at a reference bus are its source."""
     names, generators = Names(), []
     source_pu = {}
-    for row in rows:
+    for row, fuel in zip(rows, fuels if len(fuels) == len(rows) else [""] * len(rows), strict=True):
         bus = row.bus("GEN_BUS", buses).name
         kind = bus_rows[bus]["BUS_TYPE"]
         if row["GEN_STATUS"] <= 0:
@@ -181,6 +183,7 @@ def _machines(
                 row["QG"] * 1e6,
                 rating_va=most_w if 0 < most_w < 1e12 else None,
                 voltage_pu=row.positive("VG") if kind == _PV else None,
+                energy=energy_of(fuel),
             )
         )
     sources = [

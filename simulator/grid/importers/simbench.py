@@ -4,6 +4,7 @@ Both become pandapower's tables, with the meanings that SimBench's own converter
 """
 
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from protocols.errors import InputError, suggest
-from protocols.files.table import read_table
+from protocols.files.table import Table, read_table
 from simulator.grid.importers import simbench_series
+from simulator.grid.importers.csv_folder import says_total
 from simulator.grid.importers.pandapower_net import convert
 from simulator.grid.importers.pandapower_tables import Element, Net
 from simulator.grid.model import MAX_ELEMENTS, Grid
@@ -105,7 +107,9 @@ class _Folder(Net):
         tables: dict[str, list[Element]] = {
             "line": list(_lines(rows)),
             "trafo": list(_transformers(rows)),
-            "switch": [_with(item, et="b") for item in rows["Switch"]],
+            "switch": [
+                _with(item, et="b", closed=item.number("closed")) for item in rows["Switch"]
+            ],
             "load": rows["Load"],
             "storage": rows["Storage"],
             "shunt": rows["Shunt"],
@@ -135,7 +139,9 @@ class _Folder(Net):
             for key in _NODES
             if key in item.cells
         )
-        auxiliary = {int(bus.index) for bus in tables["bus"] if bus.text("type") == "auxiliary"}
+        auxiliary = {
+            int(bus.index) for bus in tables["bus"] if _letters(bus.text("type")) == "auxiliary"
+        }
         ends = {
             item.cells[key]: (item, key)
             for table, keys in _BRANCH_ENDS.items()
@@ -162,10 +168,20 @@ def _read(name: str, path: Path | None) -> list[Element]:
     headings = {pair[-1]: pair[0] for pair in pairs}
     table = read_table(path, ["id"], max_rows=MAX_ELEMENTS)
     table.column("id")
-    places = {heading.lower(): at for at, heading in enumerate(table.headings)}
-    columns = {key: places[old.lower()] for key, old in headings.items() if old.lower() in places}
+    if not any("," in cell for row in table.rows for cell in row):
+        table.decimal = "."  # as SimBench writes it, so 1.025 needs no question
+    places = {_letters(heading): at for at, heading in enumerate(table.headings)}
+    columns = {
+        key: places[_letters(old)] for key, old in headings.items() if _letters(old) in places
+    }
+    for key in (
+        key for key in headings if key in (*_NODES, "closed", "calc_type") and key not in columns
+    ):
+        raise table.error(None, None, f"column '{headings[key]}' is missing; add it")
     elements = []
     for row, texts in enumerate(table.rows):
+        if _is_total(table, row, [at for key, at in columns.items() if key in _TEXTS]):
+            continue
         cells = {
             key: table.number(row, at) if key not in _TEXTS else _text(texts[at])
             for key, at in columns.items()
@@ -177,8 +193,17 @@ def _read(name: str, path: Path | None) -> list[Element]:
     return elements
 
 
+def _is_total(table: Table, row: int, texts: list[int]) -> bool:
+    """A spreadsheet's sum has its label, and nothing else in the columns of text."""
+    return sum(bool(table.rows[row][at]) for at in texts) <= 1 and says_total(table, row)
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", text).lower()))
+
+
 def _text(cell: str) -> str | None:
-    return None if cell in ("", "NULL") else cell
+    return None if cell in ("", "NULL") else cell.replace("\u00a0", " ")
 
 
 def _with(item: Element, **cells: Any) -> Element:
@@ -237,7 +262,8 @@ def _transformers(rows: dict[str, list[Element]]) -> Iterator[Element]:
 
 def _machine(item: Element, node: Element) -> tuple[str, Element]:
     """Its table, and the row with the voltage that its node asks for."""
-    kind = item.text("calc_type", "vavm" if "p_mw" not in item.cells else "pq").lower()
+    kind = item.text("calc_type").lower()
+    kind = {"slack": "vavm", "vmva": "vavm", "pv": "pvm", "vmp": "pvm"}.get(kind, kind)
     if kind not in _BY_CALC_TYPE:
         raise item.error(f"calc_type is '{kind:.20}'; {suggest(kind, _BY_CALC_TYPE)}")
     vm_pu = node.positive("vm_pu") if kind in ("vavm", "pvm") else item.cells.get("vmXWard")

@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from protocols.errors import InputError
-from protocols.files.table import MAX_BYTES, read_table
+from protocols.files.table import MAX_BYTES, column_key, read_table
 from protocols.files.text import read_text
 from simulator.series import Series, SeriesSpec
 from simulator.series.read import read_series
@@ -57,10 +57,10 @@ def read_own_series(
 def from_csv(path: Path, wanted: Collection[str]) -> dict[str, Series]:
     """As SimBench writes it, only the wanted columns are parsed. Else it is any time series."""
     heading, _, body = read_text(path, MAX_BYTES).partition("\n")
-    headings = heading.split(";")
+    headings = [column_key(each) for each in heading.split(";")]
     if headings[0] == "time" and body.strip():
-        columns = [column for column in wanted if column in headings]
-        places = [headings.index(column) for column in columns]
+        columns = [column for column in wanted if column_key(column) in headings]
+        places = [headings.index(column_key(column)) for column in columns]
         try:
             if not columns:
                 return {}
@@ -69,12 +69,12 @@ def from_csv(path: Path, wanted: Collection[str]) -> dict[str, Series]:
             return _as_series(path.name, stamps, columns, values)
         except ValueError:
             pass
-    headings = read_table(path, ["time"]).headings
+    headings = read_table(path, ["time"]).keys
     specs = (SeriesSpec(path.name, column=each, time_zone=_ZONE) for each in wanted)
     return {
         spec.column: read_series(path, spec, quantity="load")
         for spec in specs
-        if spec.column is not None and spec.column in headings
+        if spec.column is not None and column_key(spec.column) in headings
     }
 
 

@@ -18,9 +18,17 @@ CASE = {
     "baseMVA": np.uint8(10),
     "bus": np.array([[1, 3, 0, 0, 0, 0, 1, 1, 0, 20], [2, 1, 2, 1, 0, 0, 1, 1, 0, 20]], np.int16),
     "bus_name": np.array(["source", "town"], dtype=object),
-    "gen": [[1.0, 0, 0, 0, 0, 1, 10, 1]],
+    "gen": [[1.0, 0, 0, 0, 0, 1, 10, 1], [2, 1, 0, 0, 0, 1, 10, 1]],
     "branch": [[1, 2, 0.01, 0.02, 0, 4, 0, 0, 0, 0, 1]],
 }
+
+
+def as_text():
+    rows = (
+        f"mpc.{name} = [{'; '.join(' '.join(map(str, row)) for row in CASE[name])}];"
+        for name in ("bus", "gen", "branch")
+    )
+    return "\n".join(["mpc.baseMVA = 10;", *rows])
 
 
 def test_a_case_that_pandapower_exported(tmp_path):
@@ -34,12 +42,18 @@ def test_a_case_that_pandapower_exported(tmp_path):
 @pytest.mark.parametrize("variables", [{"mpc": CASE}, {"other": 1.5, "feeder": CASE}, CASE])
 def test_a_struct_or_loose_variables_give_what_the_text_gives(variables, packed, tmp_path):
     savemat(tmp_path / "case.mat", variables, do_compression=packed)
-    rows = (
-        f"mpc.{name} = [{'; '.join(' '.join(map(str, row)) for row in CASE[name])}];"
-        for name in ("bus", "gen", "branch")
-    )
-    (tmp_path / "case.m").write_text("\n".join(["mpc.baseMVA = 10;", *rows]))
+    (tmp_path / "case.m").write_text(as_text())
     assert load(tmp_path / "case.mat") == load(tmp_path / "case.m")
+
+
+def test_a_generators_fuel_is_read_from_both_kinds_of_file(tmp_path):
+    fuels = np.array(["coal", "wind"], dtype=object)
+    savemat(tmp_path / "case.mat", {"mpc": CASE | {"genfuel": fuels}})
+    (tmp_path / "case.m").write_text(
+        f"{as_text()}\nmpc.genfuel = {{\n'coal'; % 'old'\n'wind';\n}};"
+    )
+    for name in ("case.mat", "case.m"):
+        assert [unit.energy for unit in load(tmp_path / name).generators] == ["wind"]
 
 
 def test_refusals_name_their_cause(tmp_path):

@@ -1,6 +1,7 @@
 """SimBench's village in its three forms, against SimBench's own converter and time series."""
 
 import copy
+import re
 import shutil
 
 import numpy as np
@@ -86,6 +87,16 @@ def test_tables_saved_with_decimal_commas_give_the_same(village, tmp_path):
         for folder in (village[1], tmp_path)
     )
     np.testing.assert_allclose(saved, ours, atol=1e-9)
+
+
+def test_headings_in_other_spellings_and_a_total_row_change_nothing(village, tmp_path):
+    shutil.copytree(village[1], tmp_path, dirs_exist_ok=True)
+    for name in ("Node", "Load", "Switch", "LineType"):
+        heading, *rows = (tmp_path / f"{name}.csv").read_text().splitlines()
+        heading = re.sub("([A-Z])", r" \1", heading).upper()
+        (tmp_path / f"{name}.csv").write_text("\n".join([heading, *rows, "Total;;;3.5"]))
+    ours, clean = load(tmp_path), load(village[1])
+    assert (ours.buses, ours.lines, ours.loads) == (clean.buses, clean.lines, clean.loads)
 
 
 def test_mistakes_are_named_in_simbenchs_words(village, tmp_path):
