@@ -8,7 +8,7 @@ from simulator.grid.model import Energy
 _PATTERNS: dict[Energy, str] = {
     "solar": r"\b(pv[as]?|sun|lv res)\b|solar|photovolt|rooftop",
     "wind": r"\b(wp|wt|wtg|wka|wea|wec|dfig)\b|\bwind(?!ing)",
-    "fuel": r"\b(chp|bhkw|kwk|bm|ror|oil|gas|coal|ccgt|fuel|fc|waste|steam)\b"
+    "fuel": r"\b(chp|bhkw|kwk|bm|ror|oil|gas|ng|dfo|rfo|wood|coal|ccgt|fuel|fc|waste|steam)\b"
     r"|bio|hydro|river|water|wasser|diesel|lignite|nuclear|geotherm|thermal|engine|genset",
 }
 

@@ -14,8 +14,8 @@ from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined,
 
 from protocols.errors import InputError, VoltmeshError, suggest
 from simulator.grid.admittance import Admittances, Complexes, branch_loading_pct
-from simulator.grid.model import PHASES, Connection, Generator, Grid, Load, some_names
-from simulator.grid.pgm import build_model
+from simulator.grid.model import PHASES, Connection, Generator, Grid, Load
+from simulator.grid.pgm import build_model, check_three_phase
 from simulator.grid.regulators import Regulators
 from simulator.grid.slopes import Jacobian, Slopes
 from simulator.grid.voltage_control import VoltageControl
@@ -103,7 +103,7 @@ class AcFlow:
         self._holding = VoltageControl(grid, self._calculate)
         if not self.balanced:
             single = (bus for bus, share in zip(names, self._shares, strict=True) if 1 in share)
-            _check_three_phase(grid, self._holding.units, single)
+            check_three_phase(grid, self._holding.units, single)
         injections = list(zip(names, self._exponents.tolist(), strict=True))
         sourced = replace(grid, sources=self._holding.sources)
         self._model = build_model(sourced, injections, balanced=self.balanced)
@@ -336,17 +336,3 @@ class AcFlow:
             result.loading_pct = branch_loading_pct(currents_pu, self.rated_branches, count)
             result.loading_max_pct = float(np.fmax.reduce(result.loading_pct))
         return result
-
-
-def _check_three_phase(grid: Grid, holding: list[Generator], single_phase: Iterable[str]) -> None:
-    if holding:
-        raise InputError(
-            f"{some_names(unit.name for unit in holding)}: a generator that holds its voltage has "
-            "no three-phase model; take it over, or leave out the phases"
-        )
-    floating = grid.energised_buses() - grid.earthed_buses()
-    if wrong := dict.fromkeys(bus for bus in single_phase if bus in floating):
-        raise InputError(
-            f"bus {some_names(wrong)}: single-phase power needs an earthed neutral; feed the bus "
-            "from a Dyn, Yzn or YNyn transformer, or leave out the phases"
-        )

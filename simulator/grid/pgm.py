@@ -1,7 +1,7 @@
 """A Grid as the input of power-grid-model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from power_grid_model import (
 )
 
 from protocols.errors import InputError
-from simulator.grid.model import Grid, Line, Transformer
+from simulator.grid.model import Generator, Grid, Line, Transformer, some_names
 
 _IDEAL_SOURCE_VA = 1e30
 _BASE_VA = 1e6
@@ -135,3 +135,17 @@ def _wound(item: Transformer, volts: dict[str, float]) -> Row:
         "r_grounding_to": neutral_ohm.real,
         "x_grounding_to": neutral_ohm.imag,
     } | dict.fromkeys(("tap_side", "tap_pos", "tap_min", "tap_max", "tap_nom", "tap_size"), 0)
+
+
+def check_three_phase(grid: Grid, holding: list[Generator], single_phase: Iterable[str]) -> None:
+    if holding:
+        raise InputError(
+            f"{some_names(unit.name for unit in holding)}: a generator that holds its voltage has "
+            "no three-phase model; take it over, or leave out the phases"
+        )
+    floating = grid.energised_buses() - grid.earthed_buses()
+    if wrong := dict.fromkeys(bus for bus in single_phase if bus in floating):
+        raise InputError(
+            f"bus {some_names(wrong)}: single-phase power needs an earthed neutral; feed the bus "
+            "from a Dyn, Yzn or YNyn transformer, or leave out the phases"
+        )

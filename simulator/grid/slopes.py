@@ -17,6 +17,8 @@ from scipy.sparse.linalg import splu
 from simulator.grid.admittance import Admittances, Complexes, Floats, Indices
 
 _PER_CENT = 100.0  # the unit of the states that are voltages, which keeps them near 1
+# On every current. It gives a resistance and a reactance alike a real part, to serve as a pivot.
+_TURN = (1 + 1j) / 2**0.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,12 @@ class Slopes:
     def times(self, change: Floats) -> tuple[Floats, Complexes]:
         states = self._factors.solve(self.inputs @ change)
         return self.voltages @ states, self.currents @ states
+
+    def by_setpoints(self, rows: Any) -> Floats:
+        """Real rows that apply to the states, as dense rows that apply to the change itself."""
+        weights = self._factors.solve(rows.toarray().T, trans="T")
+        direct: Floats = (self.inputs.T @ weights).T
+        return direct
 
     @cached_property
     def _factors(self) -> Any:
@@ -73,7 +81,7 @@ class Jacobian:
         jacobian = self._at(voltages_pu, exponents_va)
         spread = self._spread(jacobian)
         system = jacobian[self._kept] @ spread
-        per_va = sparse.diags_array(1 / voltages_pu.conj())
+        per_va = sparse.diags_array(_TURN / voltages_pu.conj())
         by_p = per_va @ self._at_connections @ sparse.diags_array(unit_va)
         inputs = _as_pairs(sparse.hstack([by_p, -1j * by_p]))[self._kept]
         phasors = spread[0::2] + 1j * spread[1::2]
@@ -100,7 +108,7 @@ class Jacobian:
         direct = self._matrix - sparse.diags_array(yielding / voltages_pu)
         mirrored = sparse.diags_array((currents - yielding) / voltages_pu.conj())
         both = sparse.kron(direct, [[1, 1j]], "csr") + sparse.kron(mirrored, [[1, -1j]], "csr")
-        return _as_pairs(both)
+        return _as_pairs(_TURN * both)
 
     def _spread(self, jacobian: Any) -> Any:
         """From the voltages of the kept buses to those of all buses.
@@ -123,7 +131,13 @@ class Jacobian:
 
 def _factorise(matrix: Any) -> Any:
     # A feeder's matrix is nearly a tree, so there are no dense blocks to gain from.
-    return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=2)
+    return splu(
+        sparse.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=1e-3,
+        relax=1,
+        panel_size=2,
+    )
 
 
 def _entries(buses: Indices, each: int) -> Indices:

@@ -15,6 +15,7 @@ from simulator.optimum.problem import Q_COST, VIOLATION_COST, Point, Problem
 
 _DAMPING = 1e-5
 _PAID = 1e-8  # a limit with a lower price does not bind
+_STIFF = 100.0
 _LONG_STEPS = 3
 # Violations in a neighbourhood mostly share a cause, so one is tried at a time before many are.
 _FRUGAL_PASSES = 6
@@ -82,7 +83,9 @@ class Stepper:
         more_voltages = _add_worst(self._voltages, outside_pu, of_voltages, each)
         return _add_worst(self._currents, point.overloads_pu, of_currents, each) or more_voltages
 
-    def _solve(self, point: Point, slopes: Slopes, reach: float) -> tuple[Floats, float, Floats]:
+    def _solve(
+        self, point: Point, slopes: Slopes, reach: float, dense: bool = False
+    ) -> tuple[Floats, float, Floats]:
         """The change of the setpoints, and the violation and overloads that are left.
 
         The variables are the changes of the setpoints, of the states, and of the currents along
@@ -91,28 +94,27 @@ class Stepper:
         problem, setpoints = self._problem, point.setpoints
         weights, count = problem.weights, len(problem.weights)
         voltages, currents = np.flatnonzero(self._voltages), np.flatnonzero(self._currents)
-        states, rated = slopes.system.shape[0], len(currents)
+        states, rated = 0 if dense else slopes.system.shape[0], len(currents)
         sizes_pu = np.abs(point.currents_pu[currents])
         turned = sparse.diags_array(np.exp(-1j * np.angle(point.currents_pu[currents])))
         by_state = turned @ sparse.csr_array(slopes.currents[currents])
+        flows = _over_variables(slopes, sparse.vstack([by_state.real, by_state.imag]), dense)
+        grid = sparse.hstack([-slopes.inputs, slopes.system], "csr")[:states, : 2 * count + states]
         equations = sparse.block_array(
-            [
-                [-slopes.inputs, slopes.system, None, sparse.csr_array((states, 1 + rated))],
-                [None, sparse.vstack([by_state.real, by_state.imag]), -_eye(2 * rated), None],
-            ]
+            [[grid, None, sparse.csr_array((states, 1 + rated))], [flows, -_eye(2 * rated), None]]
         )
 
         angles = np.arctan2(setpoints[1], setpoints[0])
         circles = _normals(np.vstack([angles, np.tile(_FIXED_TANGENTS[:, None], count)]))
-        rising = 100 * sparse.csr_array(slopes.voltages[voltages])
+        rising = _over_variables(slopes, 100 * slopes.voltages[voltages], dense)
         tangents = _normals(np.tile(_TURNED_TANGENTS[:, None], rated))
         violation = np.full((2 * len(voltages), 1), -1.0)
         overloads = sparse.vstack([-_eye(rated)] * len(_TURNED_TANGENTS))
         rows = sparse.block_array(
             [
-                [circles, None, None, None, None],
-                [None, sparse.vstack([rising, -rising]), None, violation, None],
-                [None, None, tangents, None, overloads],
+                [circles @ sparse.eye_array(2 * count, 2 * count + states), None, None, None],
+                [sparse.vstack([rising, -rising]), None, violation, None],
+                [None, tangents, None, overloads],
             ]
         )
         limits = [
@@ -132,7 +134,7 @@ class Stepper:
         unbounded = np.full(states + 2 * rated, np.inf)
         lower = np.maximum(problem.lower - setpoints, -reach).ravel()
         upper = np.minimum(problem.upper - setpoints, reach).ravel()
-        answer, prices = _solve_qp(
+        solution = _solve_qp(
             sparse.block_diag([own, sparse.diags_array(rest)]),
             np.concatenate(costs),
             equations,
@@ -140,7 +142,12 @@ class Stepper:
             np.r_[lower, -unbounded, np.zeros(1 + rated)],
             np.r_[upper, unbounded, np.full(1 + rated, np.inf)],
         )
+        if solution is None and dense:
+            raise VoltmeshError("the solver of the optimum did not converge")
+        if solution is None:  # without the states it is slower, but better conditioned
+            return self._solve(point, slopes, reach, dense=True)
 
+        answer, prices = solution
         of_circles, of_band, of_currents = np.split(
             prices, np.cumsum([circles.shape[0], 2 * len(voltages)])
         )
@@ -151,6 +158,21 @@ class Stepper:
         overloads_pu = np.zeros(len(self._currents))
         overloads_pu[currents] = np.maximum(answer[len(answer) - rated :], 0.0)
         return answer[: 2 * count], max(float(answer[-1 - rated]) / 100, 0.0), overloads_pu
+
+
+def _over_variables(slopes: Slopes, rows: Any, dense: bool) -> Any:
+    """Rows that apply to the states, as rows over the setpoints and, unless `dense`, the states.
+
+    The current in a switch or a very short cable is a tiny difference of two voltages, which the
+    solver's tolerance would swamp. So such a row applies to the setpoints in any case.
+    """
+    rows = sparse.csr_array(rows)
+    is_direct = dense | (abs(rows).sum(axis=1) > _STIFF)
+    placed = sparse.eye_array(rows.shape[0], format="csc")[:, is_direct]
+    direct = placed @ sparse.csr_array(slopes.by_setpoints(rows[is_direct]))
+    if dense:
+        return direct
+    return sparse.hstack([direct, sparse.diags_array(1.0 - is_direct) @ rows])
 
 
 def _add_worst(chosen: NDArray[np.bool_], excess: Floats, groups: Indices, each: int) -> bool:
@@ -169,14 +191,17 @@ def _solve_qp(
     limited: tuple[Any, Floats],
     lower: Floats,
     upper: Floats,
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats] | None:
     """The minimum with `equations @ x == 0`, `rows @ x <= limits` and bounds; each row's price."""
     rows, limits = limited
     # An interior-point method needs room between bounds, so what has none stays out, at 0.
     free = np.flatnonzero(upper - lower > 1e-9)
     answer = np.zeros(len(linear))
-    for tolerance in (1e-9, 1e-6):
+    # The units are chosen to be alike, and the solver mostly does better without its own scaling.
+    for tolerance, scaling_rounds in ((1e-9, 0), (1e-7, 10)):
         solver = piqp.SparseSolver()
+        solver.settings.preconditioner_iter, solver.settings.max_iter = scaling_rounds, 100
+        solver.settings.iterative_refinement_always_enabled = True
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
         solver.setup(
             P=sparse.csc_matrix(hessian)[:, free][free],
@@ -188,10 +213,10 @@ def _solve_qp(
             x_l=lower[free],
             x_u=upper[free],
         )
-        if (status := solver.solve()) == piqp.PIQP_SOLVED:
+        if solver.solve() == piqp.PIQP_SOLVED:
             answer[free] = solver.result.x
             return answer, np.array(solver.result.z_u)
-    raise VoltmeshError(f"the solver of the optimum stopped with {status.name}")
+    return None
 
 
 def _eye(size: int) -> Any:

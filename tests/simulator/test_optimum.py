@@ -1,3 +1,5 @@
+from random import Random
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -189,3 +191,40 @@ def test_an_overload_that_no_inverter_can_mend_frees_no_other_rating():
 def test_inverters_on_the_source_bus_can_change_nothing():
     optimum = least_curtailment(feeder([1]), [1e5], [9e4], BAND, watched="buses")
     assert not optimum.feasible and optimum.curtailed_w == 0
+
+
+def random_village(random):
+    """Closed switches and cables of a metre beside long lines: impedances 1e5 apart."""
+    count, lines, switches = random.randint(3, 40), [], []
+    for bus in range(1, count):
+        ends = {"from": str(random.randint(max(0, bus - 3), bus - 1)), "to": str(bus)}
+        ends["max_current_a"] = random.uniform(60, 300)
+        r_ohm, x_ohm = 10 ** random.uniform(-3.5, -1), 10 ** random.uniform(-3.5, -1.4)
+        if random.random() < 0.15:
+            switches.append(ends)
+        else:
+            lines.append(ends | {"r_ohm": r_ohm, "x_ohm": x_ohm})
+    wound = {"from": "mv", "to": "0", "from_kv": 20, "to_kv": 0.4, "uk_pct": 4, "ur_pct": 1.2}
+    grid = {
+        "source": {"bus": "mv", "voltage_pu": random.uniform(1, 1.045)},
+        "transformers": [wound | {"rating_kva": random.choice([50, 100, 250])}],
+        "lines": lines,
+        "switches": switches,
+        "loads": [{"bus": str(bus), "p_kw": random.uniform(0, 1)} for bus in range(count)],
+    }
+    phases = random.choice(["abc", [None]])
+    places = (str(random.randrange(count)) for _ in range(random.randint(4, 14)))
+    return AcFlow(load(grid), [Connection(bus, random.choice(phases)) for bus in places])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_on_random_villages_every_limit_holds_and_curtailment_has_a_cause(seed):
+    random = Random(seed)
+    flow = random_village(random)
+    rating_va = np.array([random.uniform(5e3, 4e4) for _ in flow.connections])
+    optimum = least_curtailment(flow, rating_va, 0.95 * rating_va, BAND, watched="buses")
+    state = flow.solve(optimum.p_w, optimum.q_var)
+    margins = (1.05 - state.voltage_max_pu, state.voltage_min_pu - 0.95)
+    margin = min(*margins, (100 - state.loading_max_pct) / 1e4)
+    assert optimum.feasible and margin > -1e-6
+    assert optimum.curtailed_w == 0 or margin < 1e-6
