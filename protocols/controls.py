@@ -90,6 +90,7 @@ class ControlKeeper:
         self._standing = {c: claim.standing for c, claim in self.claims.items() if claim.standing}
         self._held: dict[Control, float] = {}  # our values that the device is known to have
         self._doubtful: set[Control] = set()  # to be read before anything else is done to them
+        self._confirmed: set[Control] = set()  # read back as ours since it was taken
         self._armed_s: dict[Control, float] = {}  # absent: the next write must take it anew
         self._written_s: dict[Control, float] = {}
         self._read_s: dict[Control, float] = {}
@@ -141,7 +142,7 @@ class ControlKeeper:
         for control, value in setpoint.by_control().items():
             if value is None and control not in self.claims and control not in self._doubtful:
                 continue
-            if self._must_read_first(control, value, now_s, refresh):
+            if control in reassert or self._must_read_first(control, value, now_s, refresh):
                 known = self._held.get(control), self._standing.get(control)
                 yield Step("read", control)
                 is_news = known != (self._held.get(control), self._standing.get(control))
@@ -191,6 +192,8 @@ class ControlKeeper:
             if claim and claim.between and control not in self._held:
                 self._held[control] = max(claim.between[0], 0.0)
         elif found and found.value is not None and self._is_ours(control, found, is_first, now_s):
+            if control in self.claims:
+                self._confirmed.add(control)
             if not is_routine or (
                 control not in self._held and not self._was_just_written(control, now_s)
             ):
@@ -282,7 +285,7 @@ class ControlKeeper:
             return control != "p_limit" and bool(found) and self._was_just_written(control, now_s)
         standing = self._standing.get(control)
         if standing is None:
-            return found is None or found.is_neutral
+            return (found is None or found.is_neutral) and control not in self._confirmed
         return found == standing and self._was_just_written(control, now_s)
 
     def _inherit(self, control: Control, value: float, now_s: float) -> None:
@@ -324,6 +327,7 @@ class ControlKeeper:
 
     def _drop(self, control: Control, now_s: float) -> None:
         self.claims.pop(control, None)
+        self._confirmed.discard(control)
         self._held.pop(control, None)
         self._armed_s.pop(control, None)
         self._written_s[control] = now_s

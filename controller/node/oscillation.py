@@ -215,7 +215,7 @@ class OscillationGuard:
             "is slowed down; check its gains, the grid model and the device's dead time"
         )
         # A slow swing means a long delay, and a loop is stable only if it is slower than that.
-        self._share = max(min(self._share / 3, 1 / (2 * swing_steps)), _LEAST_SHARE)
+        self._share = max(min(self._share / 3, 1 / swing_steps), _LEAST_SHARE)
         self._swing_steps = swing_steps
         self._relapses += self._has_sped_up
         self._has_sped_up = False
