@@ -2,10 +2,7 @@
 
 import math
 import operator
-from dataclasses import replace
 from pathlib import Path
-
-from msgspec import structs
 
 from simulator.bench import Bench
 from simulator.plant.ac import AcPlant
@@ -42,9 +39,9 @@ class HeldBench(Bench):
     tally: SettledTally
 
     def __init__(self, scenario: Scenario, folder: Path | None = None) -> None:
-        self._events = Timeline(scenario.file.events)
-        file = structs.replace(scenario.file, events=())
-        super().__init__(replace(scenario, file=file), folder)
+        super().__init__(scenario, folder)
+        # Events follow the scenario's time, not the nodes' clocks.
+        self._events, self._timeline = self._timeline, Timeline(())
         before_control = self.tally.initial
         self.tally = SettledTally(self.plant, scenario.file.voltage_band_pu)
         self.tally.initial = before_control

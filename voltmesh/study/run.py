@@ -75,6 +75,8 @@ def carry_out(job: Job, pulse: Pulse) -> Outcome | None:
         tuning: dict[str, Any] = {}
         if is_tuned(job.scenario, job.law):
             tuned = tune(job.scenario, _paced(lambda: pulse(0.0)))
+            if not pulse(0.0):
+                return None  # curves that are half tuned must not pass for the baseline
             job = replace(job, scenario=with_curves(job.scenario, tuned.law))
             tuning = {"law": TUNED_CURVES, "tuning": asdict(tuned)}
         with _bench(job) as bench:

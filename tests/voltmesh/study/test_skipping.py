@@ -51,6 +51,13 @@ def test_a_coordinator_gets_time_to_answer_a_load_that_moves_no_inverter(command
     assert command(*options, "feedback-opf").document["seconds_out_of_band"] == 0
 
 
+def test_an_operators_limit_ends_on_the_scenarios_time(command, sunny):
+    cap = {"at_s": 900, "kind": "limit", "generation_kw": 9, "for_s": 900}
+    path = sunny(events=[cap], duration_s=3600, law="feedback-opf")
+    run = command("sim", path, "--settle-every", 900, "--json").document
+    assert run["curtailed_wh"] == pytest.approx((21_000 - 9000) / 4, rel=0.05)
+
+
 def test_a_battery_charges_through_the_skipped_time(command, sunny):
     inverter = {"name": "pv", "bus": "3", "rating_kva": 10, "available_kw": 7}
     inverter["battery"] = {"capacity_kwh": 20, "power_kw": 5, "soc_pct": 10}

@@ -6,6 +6,7 @@ import yaml
 from simulator.bench import simulate
 from simulator.scenario import load_scenario
 from testkit.scenarios import scenario_of, street
+from voltmesh.study.run import Job, carry_out
 from voltmesh.study.tuning import search, tune, with_curves
 from voltmesh.study.tuning.curves import Curves, Shape
 from voltmesh.study.tuning.named import load_under
@@ -68,6 +69,12 @@ def test_under_clouds_the_curves_get_a_margin():
         _, at_the_edge = tuned_run(keys)
     assert run["seconds_out_of_band"] < 0.6 * at_the_edge["seconds_out_of_band"]
     assert run["delivered_wh"] > 0.97 * at_the_edge["delivered_wh"]
+
+
+def test_a_study_that_is_stopped_during_the_tuning_reports_no_run():
+    answers = iter([True])
+    job = Job(index=0, law="tuned-curves", scenario=scenario_of(weak_street(duration_s=2)))
+    assert carry_out(job, lambda _: next(answers, False)) is None
 
 
 def test_a_feeder_in_band_is_left_alone(command, sunny):
