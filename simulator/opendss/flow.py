@@ -28,6 +28,7 @@ _LARGE_FROM_NODES = 2000
 _DRIFTING_PU = 1e-4
 _MOST_DRIFTING_ITERATIONS = 5
 _PRECISE_PU = 1e-10
+_ABOVE_ROUNDING_PU = 1e-8  # a circuit with tiny impedances may get no nearer
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,8 @@ class DssFlow:
             self._set_sources(source_voltage_pu)
         if (voltages := self._converge()) is None:
             engine.rebuild(self.dss)
+            solution = self.dss.Solution
+            solution.Convergence(max(solution.Convergence(), _ABOVE_ROUNDING_PU))
             if (voltages := self._converge()) is None:
                 raise FlowError(
                     f"OpenDSS did not converge with {power_kw[0].sum():,.0f} kW from the "

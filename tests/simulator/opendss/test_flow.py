@@ -260,3 +260,17 @@ def test_the_ieee_feeders(tmp_path, master):
     if not (path := SHARED / "grids/opendss" / master).exists():
         pytest.skip("needs the IEEE test feeders")
     assert largest_difference_pu(started(scenario_on(path, tmp_path)), direct(path)) < 2e-5
+
+
+@pytest.mark.parametrize("hour", [1, 4, 9])
+def test_yearly_shapes_in_kilowatts_and_at_uneven_times(folder, hour):
+    more = """
+    New Loadshape.Kw npts=3 interval=0 hour=[0 2 7] mult=[100 600 300] useactual=yes
+    New Loadshape.Both npts=2 interval=3 mult=[80 20] qmult=[-30 10] useactual=yes
+    Load.Mid.yearly=Kw
+    Load.Mill.yearly=Both
+    Generator.Engine.yearly=Sun
+    """
+    plant = started(town(folder, more, load_shapes="yearly", start_s=3600 * hour))
+    clock = f"set mode=yearly number=1 stepsize=1h hour={hour - 1} controlmode=static"
+    assert differs_pu(plant, folder, clock) < 1e-5

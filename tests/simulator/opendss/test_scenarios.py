@@ -11,7 +11,7 @@ from controller.laws.network import EARTH, pack, unpack
 from protocols.errors import InputError
 from simulator.scenario.feeder import describe_feeder
 from testkit.scenarios import saved
-from testkit.support import ROOT
+from testkit.support import ROOT, SHARED
 from tests.simulator.opendss.rig import TOWN, started, town
 
 INVERTERS = [
@@ -175,3 +175,12 @@ def test_names_in_any_alphabet(tmp_path):
     inverter = {"name": "pv", "bus": "ÄßİΣ", "rating_kva": 5}
     scenario = town(tmp_path, text=text, inverters=[inverter], plant={"open": ["Ölweg"]})
     assert started(scenario).converters["pv"].voltages_pu == (0.0,)
+
+
+def test_the_ieee_123_study_shows_its_scenario_as_it_is(command, tmp_path):
+    text = (ROOT / "examples/ieee-123/day.yaml").read_text()
+    assert text.partition("\n")[2] in (ROOT / "docs/study/ieee-123.md").read_text()
+    if not (feeders := SHARED / "grids/opendss").exists():
+        pytest.skip("needs the IEEE test feeders")
+    (tmp_path / "day.yaml").write_text(text.replace("123Bus", str(feeders / "123Bus")))
+    assert "132 buses, 21 inverters" in command("check", tmp_path / "day.yaml").stdout
