@@ -142,14 +142,7 @@ class AcFlow:
 
     def switch_line(self, name: str, closed: bool) -> None:
         """Open or close a line. Buses that lose their source are de-energised."""
-        names = [line.name for line in self.grid.lines]
-        if name not in names:
-            raise InputError(f"the grid has no line '{name}'; {suggest(name, names)}")
-        lines = (
-            replace(line, in_service=closed) if line.name == name else line
-            for line in self.grid.lines
-        )
-        self.grid = replace(self.grid, lines=tuple(lines))
+        self.grid = self.grid.with_line_switched(name, closed)
         self._build()
 
     def solve(

@@ -8,6 +8,7 @@ from typing import Literal, TypeVar
 import msgspec
 from msgspec.structs import asdict, replace
 
+from protocols.errors import InputError, suggest
 from simulator.series import Series
 
 T = TypeVar("T")
@@ -248,6 +249,15 @@ class Grid(msgspec.Struct, frozen=True):
             for item in self.transformers
         )
         return replace(self, transformers=tuple(transformers))
+
+    def with_line_switched(self, name: str, closed: bool) -> "Grid":
+        names = [line.name for line in self.lines]
+        if name not in names:
+            raise InputError(f"the grid has no line '{name}'; {suggest(name, names)}")
+        lines = (
+            replace(line, in_service=closed) if line.name == name else line for line in self.lines
+        )
+        return replace(self, lines=tuple(lines))
 
     def without_ratings(self) -> "Grid":
         unrated = {"max_current_a": None, "max_from_current_a": None}

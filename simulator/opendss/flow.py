@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from protocols.errors import InputError, suggest
+from protocols.errors import InputError
 from simulator.grid.flow import Floats, FlowError, FlowResult
 from simulator.grid.model import Connection, Generator, Grid, Load
 from simulator.opendss import engine, wiring
@@ -114,22 +113,6 @@ class DssFlow:
         generation_scale: float | Floats = 1.0,
         source_voltage_pu: float | None = None,
     ) -> FlowResult:
-        return self.readings.result(
-            self.node_voltages(
-                p_w, q_var, load_p_scale, load_q_scale, generation_scale, source_voltage_pu
-            )
-        )
-
-    def node_voltages(
-        self,
-        p_w: Sequence[float] | Floats,
-        q_var: Sequence[float] | Floats,
-        load_p_scale: float | Floats = 1.0,
-        load_q_scale: float | Floats = 1.0,
-        generation_scale: float | Floats = 1.0,
-        source_voltage_pu: float | None = None,
-    ) -> Complexes:
-        """Solve, and give only the voltage of each of OpenDSS's nodes."""
         power_kw = np.array([p_w, q_var], dtype=float) * self._kilo_if_supplied
         if not np.isfinite(power_kw.sum() + np.sum(load_p_scale + load_q_scale)):
             raise FlowError("the power flow was given a power that is not a finite number")
@@ -148,7 +131,7 @@ class DssFlow:
                     "inverters. That or the load is probably more than the grid can carry; check "
                     "the load scale and the ratings"
                 )
-        return voltages
+        return self.readings.result(voltages)
 
     def regulate(self, dt_s: float) -> bool:
         before = self._controls.settings
@@ -173,14 +156,7 @@ class DssFlow:
 
     def switch_line(self, name: str, closed: bool) -> None:
         """Open or close a line. Buses that lose their source are de-energised."""
-        names = [line.name for line in self.grid.lines]
-        if name not in names:
-            raise InputError(f"the grid has no line '{name}'; {suggest(name, names)}")
-        lines = (
-            replace(line, in_service=closed) if line.name == name else line
-            for line in self.grid.lines
-        )
-        self.grid = replace(self.grid, lines=tuple(lines))
+        self.grid = self.grid.with_line_switched(name, closed)
         self._switch(name, closed)
         self._rebuild()
 

@@ -20,7 +20,7 @@ def solved_voltages(dss: Dss) -> Complexes:
     return np.concatenate(([0j], dss.Circuit.YNodeVArray().view(complex)))
 
 
-class Gauge:
+class _Gauge:
     """It reads the voltages across some ports."""
 
     def __init__(self, ports: Sequence[Port], numbers: dict[tuple[str, int], int]) -> None:
@@ -43,17 +43,17 @@ class Readings:
         live, served = grid.energised_buses(), {own[0].bus for own in ports}
         # OpenDSS's number for each node that a source reaches. The earth is 0.
         self.numbers = {at: number for number, at in enumerate(node_names(dss), 1) if at[0] in live}
-        self.judged = [
+        self._ports = [
             wiring.port(name, bus, pair)
             for name, bus in circuit.buses.items()
             for pair in wiring.judged_pairs(bus, name in served)
         ]
-        self._judged = Gauge(self.judged, self.numbers)
+        self._judged = _Gauge(self._ports, self.numbers)
         index = grid.bus_indices()
         self._bus_count = len(index)
-        self._buses = np.array([index[at.bus] for at in self.judged], dtype=np.intp)
-        self._cells = 3 * self._buses + np.array([at.node - 1 for at in self.judged], dtype=np.intp)
-        self.at_devices = Gauge([at for own in ports for at in own], self.numbers)
+        self._buses = np.array([index[at.bus] for at in self._ports], dtype=np.intp)
+        self._cells = 3 * self._buses + np.array([at.node - 1 for at in self._ports], dtype=np.intp)
+        self._at_devices = _Gauge([at for own in ports for at in own], self.numbers)
         ends = np.cumsum([0, *map(len, ports)]).tolist()
         self._own = list(map(slice, ends, ends[1:]))
         self._counts = np.bincount(self._buses, minlength=self._bus_count)
@@ -62,7 +62,7 @@ class Readings:
     def live_ports(self) -> list[Port]:
         """The judged ports that had a voltage in the last solution."""
         judged_pu = self._judged(solved_voltages(self._dss)).tolist()
-        return [port for port, own_pu in zip(self.judged, judged_pu, strict=True) if own_pu]
+        return [port for port, own_pu in zip(self._ports, judged_pu, strict=True) if own_pu]
 
     def result(self, voltages: Complexes) -> FlowResult:
         live_pu, cells, counts = (judged_pu := self._judged(voltages)), self._cells, self._counts
@@ -74,7 +74,7 @@ class Readings:
         phases_pu = np.full(3 * self._bus_count, np.nan)
         phases_pu[cells] = live_pu
         sums_pu = np.bincount(self._buses, judged_pu, self._bus_count)
-        own_pu = self.at_devices(voltages).tolist()
+        own_pu = self._at_devices(voltages).tolist()
         export_kw, export_kvar = self._dss.Circuit.TotalPower().tolist()
         state = FlowResult(
             bus_voltage_pu=sums_pu / np.where(counts, counts, np.nan),

@@ -56,6 +56,22 @@ def device_pairs(bus: str, wiring: BusWiring, phase: Phase | None) -> list[Pair]
     return chosen
 
 
+def written_pairs(bus: str, wiring: BusWiring, nodes: list[str], phase: Phase | None) -> list[Pair]:
+    """As `device_pairs`, for a bus that may be written with `nodes`, as in 646.2.3."""
+    if not nodes:
+        return device_pairs(bus, wiring, phase)
+    if phase:
+        raise InputError("the bus names its nodes already; leave the phase out")
+    known = {str(node): node for node in (*wiring.phases, wiring.neutral, 0)}
+    named = [known[node] for node in dict.fromkeys(nodes) if known.get(node) in wiring.phases]
+    if not named or not set(nodes) <= known.keys():
+        there = ", ".join(map(str, wiring.phases))
+        raise InputError(f"bus {bus} has the nodes {there}; name some of those")
+    if len(named) == 2:
+        return [(named[0], named[1])]
+    return device_pairs(bus, wiring, PHASES[named[0] - 1] if len(named) == 1 else None)
+
+
 def _between_phases(wiring: BusWiring) -> list[Pair]:
     return [(node, _following(node)) for node in wiring.phases if _following(node) in wiring.phases]
 

@@ -16,7 +16,7 @@ from protocols.files.document import Document
 from protocols.files.typed import Place, Problem
 from protocols.mqtt.topics import COORDINATOR
 from simulator.grid.load import checked_grid
-from simulator.grid.model import PHASES, Generator, Grid, Names, some_names
+from simulator.grid.model import Generator, Grid, Names, some_names
 from simulator.opendss import wiring
 from simulator.opendss.circuit import Circuit, ShapeKind
 from simulator.opendss.files import Files
@@ -164,28 +164,16 @@ class _Placing:
 
     def of(self, node: N, at: Place) -> N:
         """Its bus may name nodes as OpenDSS does: 675.1 is phase a, and 646.2.3 is b to c."""
-        written: str = node.bus
-        name, *nodes = written.lower().split(".")
-        bus = self._circuit.buses.get(name)
-        if bus is None:
+        name, *nodes = node.bus.lower().split(".")
+        if name not in self._circuit.buses:
             return node  # the check of all references reports it
-        known = {str(each): each for each in (*bus.phases, bus.neutral, 0)}
-        phases = [known[each] for each in nodes if known.get(each) in bus.phases]
-        if nodes and (node.phase or not phases or not set(nodes) <= known.keys()):
-            there = ", ".join(map(str, bus.phases))
-            cure = "leave phase out" if node.phase else f"bus {name} has the nodes {there}"
-            self.problems.append(((*at, "bus"), f"cannot connect to '{node.bus}'; {cure}"))
-            return node
-        node = structs.replace(node, bus=name)
-        if len(set(phases)) == 2:
-            return self._across(node, (phases[0], phases[1]))
-        phase = PHASES[phases[0] - 1] if len(phases) == 1 else node.phase
         try:
-            pairs = wiring.device_pairs(name, bus, phase)
+            pairs = wiring.written_pairs(name, self._circuit.buses[name], nodes, node.phase)
         except InputError as error:
             self.problems.append(((*at, "phase" if node.phase else "bus"), str(error)))
             return node
-        return self._across(node, pairs[0]) if len(pairs) == 1 else node
+        placed = structs.replace(node, bus=name)
+        return self._across(placed, pairs[0]) if len(pairs) == 1 else placed
 
     def beside(self, unit: Inverter, loads: set[Pair]) -> Inverter:
         """`loads` are the pairs of nodes from which the loads of its bus draw."""

@@ -59,20 +59,17 @@ def _at_start(setup: Setup, model: Grid) -> tuple[AcPlant, DssFlow]:
 def sensitivities(setup: Setup, model: Grid) -> sensitivity.Sensitivities:
     """Between nodes they come from one small step each. Those of buses only tell distances."""
     plant, flow = _at_start(setup, model)
-    conditions, gauge = plant.conditions(0.0), flow.readings.at_devices
-    counts = np.array([len(ports) for ports in flow.ports])
-    firsts = np.cumsum(counts) - counts
+    conditions, count = plant.conditions(0.0), len(flow.ports)
 
     def voltages_pu(power: NDArray[np.float64]) -> NDArray[np.float64]:
-        by_port = gauge(flow.node_voltages(power[0], power[1], **conditions))
-        means_pu: NDArray[np.float64] = np.add.reduceat(by_port, firsts) / counts
-        return means_pu
+        state = flow.solve(power[0], power[1], **conditions)
+        return np.array([sum(own) / len(own) for own in state.connection_voltages_pu])
 
-    slopes = np.zeros((2, len(counts), len(counts)))
+    slopes = np.zeros((2, count, count))
     with flow.precisely():
-        idle_pu = voltages_pu(np.zeros((2, len(counts)))) if len(counts) else 0.0
-        for kind, place in np.ndindex(2, len(counts)):
-            power = np.zeros((2, len(counts)))
+        idle_pu = voltages_pu(np.zeros((2, count)))
+        for kind, place in np.ndindex(2, count):
+            power = np.zeros((2, count))
             power[kind, place] = step = _STEP_W_PER_V * flow.ports[place][0].nominal_v
             slopes[kind, :, place] = (voltages_pu(power) - idle_pu) / step
     balanced = sensitivity.sensitivities(model, [Connection(at.bus) for at in flow.connections])
