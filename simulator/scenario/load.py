@@ -23,6 +23,7 @@ from simulator.plant.spec import Setup
 from simulator.scenario import dc, devices, opendss
 from simulator.scenario.bus_names import with_bus_indices
 from simulator.scenario.file import FORMAT, Inverter, Meter, ScenarioFile
+from simulator.scenario.gridless import is_gridless
 from simulator.scenario.mismatch import real_setup
 from simulator.scenario.own_series import OwnSeries
 from simulator.scenario.profiles import read_profiles, run_duration_s
@@ -114,6 +115,9 @@ def open_scenario(name: str, seed: int) -> Document:
 
 def read_scenario(document: Document, law: str | None = None) -> Scenario:
     document.require_format(FORMAT)
+    if is_gridless(document, law):
+        cure = "add one, and a bus for each inverter; only provision and check can do without"
+        raise document.error((), f"there is no grid to simulate; {cure}")
     file = document.convert(ScenarioFile)
     own = read_law(document, scenario_settings)
     laws = {name: read_law(document, scenario_settings, ("laws", name)) for name in file.laws or ()}

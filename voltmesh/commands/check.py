@@ -46,17 +46,18 @@ def _check(name: str) -> str:
 
 
 def _check_scenario(name: str) -> str:
-    from simulator.scenario import load_scenario
     from simulator.scenario.fleet import check_fleet, plan_fleet_on_paper
+    from simulator.scenario.site import load_site
     from voltmesh.reports.summary import print_notes
 
-    scenario = load_scenario(name)
+    scenario, has_grid = load_site(name)
     check_fleet(scenario, plan_fleet_on_paper(scenario))
     for other in scenario.laws:
-        plan_fleet_on_paper(load_scenario(name, law=other))
+        plan_fleet_on_paper(load_site(name, law=other)[0])
     print_notes(scenario.notes)
+    buses = f"{len(scenario.grid.buses):,} buses" if has_grid else "no grid"
     verdict = (
-        f"a good scenario: {len(scenario.grid.buses):,} buses, "
+        f"a good scenario: {buses}, "
         f"{len(scenario.inverters):,} {'converters' if scenario.is_dc else 'inverters'}, "
         f"law {scenario.law.kind}"
     )

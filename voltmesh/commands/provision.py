@@ -36,20 +36,20 @@ def command(
     ] = False,
 ) -> None:
     """Write a scenario's node files, systemd units and broker configuration."""
-    from simulator.scenario import load_scenario
     from simulator.scenario.fleet import plan_fleet
     from simulator.scenario.live import check_ports
+    from simulator.scenario.site import load_site
     from voltmesh.provision.broker import MAIN_FOLDER
     from voltmesh.provision.folder import Folder
     from voltmesh.provision.site import write_site
     from voltmesh.reports.summary import print_notes
 
     broker = _broker("--mqtt", mqtt, tls)
-    loaded = load_scenario(scenario, law=law, seed=seed, standby=standby or None)
+    loaded, has_grid = load_site(scenario, law=law, seed=seed, standby=standby or None)
     bridges = _bridges(bridge or [], broker, [node.name for node in loaded.nodes], tls)
     plant_at = _plant_address(plant) if plant else None
     folder = Folder(out)
-    if plant_at is None and not any(node.device for node in loaded.nodes):
+    if plant_at is None and has_grid and not any(node.device for node in loaded.nodes):
         plant_at = options.PLANT_HOST, options.PLANT_PORT
         folder.notes.append(
             "no inverter has a real `device`, so the nodes steer `voltmesh plant` on this machine"

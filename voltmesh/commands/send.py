@@ -3,7 +3,7 @@ import secrets
 import sys
 from collections.abc import Mapping
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import msgspec
 import typer
@@ -106,11 +106,10 @@ def _order(site: str, node: str, action: Action, keys: Mapping[str, object]) -> 
         raise InputError(f"'{action}' is not for {node}: {cure}")
     if strays := sorted(given.keys() - set(kind.__struct_fields__)):
         raise InputError(f"--{strays[0].replace('_', '-')} is not for {node}: {cure}")
-    order: _Order
     order, problems = typed.convert({**given, "action": action.value}, kind)
     if problems:
         raise InputError("\n".join(f"--{at[0]}: {why}".replace("_", "-") for at, why in problems))
-    return order
+    return cast(_Order, order)
 
 
 async def _ask(

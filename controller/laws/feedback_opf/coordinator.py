@@ -16,6 +16,7 @@ from controller.laws import (
     Orders,
     SiteLimits,
 )
+from controller.laws.feedback_opf.local.writer import RuleWriter, Standpoint
 from controller.laws.feedback_opf.messages import Order, Report, some_names
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 from protocols.mqtt.feeder import FeederEstimate, FeederMap
@@ -40,6 +41,7 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
 
         super().__init__(settings, context)
         self._planner = Planner(settings, context.voltage_band_pu)
+        self._rules = RuleWriter(settings, context.voltage_band_pu)
         self._ratings_va = {node.name: 1e3 * (node.rating_kva or 0.0) for node in settings.nodes}
         self._fleet_va = sum(self._ratings_va.values())
         self._evidence: dict[str, int] = {}
@@ -84,7 +86,9 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
             report["discharging_w"] = round(plan.discharging_w)
         if meter := heard.get(self.settings.export_meter or ""):
             report["export_w"] = -meter.body.p_w
-        return Orders(direct=plan.orders, alarms=self._alarms, report=report)
+        standpoint = Standpoint(plan.powers, plan.rooms, report.get("estimated_max_pu"))
+        orders = self._rules.added_to(plan.orders, view, heard, standpoint)
+        return Orders(direct=orders, alarms=self._alarms, report=report)
 
     def feeder_map(self) -> FeederMap | None:
         return self._planner.model.feeder_map()

@@ -5,6 +5,7 @@ from msgspec import structs
 
 from controller.laws import Derived, Feeder
 from controller.laws.feedback_opf.arrays import Floats
+from controller.laws.feedback_opf.local.provisioning import fixed_rules
 from controller.laws.feedback_opf.settings import (
     CoordinatorSettings,
     NodeSettings,
@@ -12,11 +13,12 @@ from controller.laws.feedback_opf.settings import (
     PlannedNode,
     Policy,
 )
-from controller.laws.network import pack
+from controller.laws.network import Network, pack
 from protocols.errors import FieldError, suggest
 
 MAX_SENSITIVITIES = 320_000  # 400 inverters under `model: nodes`; more would not fit into the file
 MAX_NODES = 5_000
+MAX_LEARNED = 200
 _MAX_PACKED = 3_500_000  # characters, which leave room in the file for the nodes
 _SPLIT = "give each feeder a scenario and a coordinator of its own"
 _NEGLIGIBLE = 1e-6  # of the largest sensitivity
@@ -30,16 +32,24 @@ def derive(settings: Options, feeder: Feeder) -> Derived:
     policy["export_meter"] = _export_meter(settings, feeder)
     if not feeder.nodes:
         return Derived({})
+    learns = settings.model == "learn"
+    if learns and len(feeder.nodes) > MAX_LEARNED:
+        raise FieldError(f"it can learn up to {MAX_LEARNED} nodes; give it the grid", "model")
+    network = None if learns else _network(feeder)
+    rules = fixed_rules(settings, feeder, network) if settings.local_rule else {}
     nodes = tuple(
         PlannedNode(
             name=node.name,
             rating_kva=None if node.is_meter else node.envelope.rating_va / 1e3,
             peak_kw=node.available_w / 1e3 or None,
+            share_kva=rules[node.name].share_kva if node.name in rules else None,
         )
         for node in feeder.nodes
     )
-    if settings.model == "feeder" and (packed := _packed_network(feeder)):
-        coordinator = CoordinatorSettings(**policy, nodes=nodes, network=packed)
+    if learns:
+        coordinator = CoordinatorSettings(**policy, nodes=nodes, learn=True)
+    elif settings.model == "feeder" and network:
+        coordinator = CoordinatorSettings(**policy, nodes=nodes, network=_packed(network))
     else:
         watched = {node.bus for node in feeder.nodes} | feeder.source_voltage_pu.keys()
         coordinator = CoordinatorSettings(
@@ -47,8 +57,8 @@ def derive(settings: Options, feeder: Feeder) -> Derived:
             unwatched_buses=sum(bus.name not in watched for bus in feeder.buses),
             nodes=_with_sensitivities(nodes, feeder),
         )
-    own = NodeSettings(settings.held_within_pct)
-    return Derived({node.name: own for node in feeder.nodes}, coordinator)
+    own = {n.name: NodeSettings(settings.held_within_pct, rules.get(n.name)) for n in feeder.nodes}
+    return Derived(own, coordinator)
 
 
 def _export_meter(settings: Options, feeder: Feeder) -> str | None:
@@ -64,11 +74,13 @@ def _export_meter(settings: Options, feeder: Feeder) -> str | None:
     return named or next(iter(meters), None)
 
 
-def _packed_network(feeder: Feeder) -> str | None:
+def _network(feeder: Feeder) -> Network | None:
     if (count := len(feeder.nodes)) > MAX_NODES:
         raise FieldError(f"{count:,} nodes are past the limit of {MAX_NODES:,}; {_SPLIT}", "kind")
-    if (network := feeder.network and feeder.network()) is None:
-        return None
+    return feeder.network() if feeder.network else None
+
+
+def _packed(network: Network) -> str:
     if len(packed := pack(network)) > _MAX_PACKED:
         raise FieldError(f"the grid is too large for one coordinator's file; {_SPLIT}", "kind")
     return packed

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from controller.laws.feedback_opf.rule import Probe, Rule
 from controller.saved_state import saved_as
 from protocols.files.document import NonNegative, Signed
 
@@ -61,6 +62,8 @@ class Order(Struct, frozen=True, gc=False, omit_defaults=True):
     p_target_w: NonNegative | None = (
         None  # in place of `p_w`: a battery makes up what the sun lacks
     )
+    rule: Rule | None = None  # for when no further order comes
+    probe: Probe | None = None  # in place of P and Q, while the coordinator learns the feeder
 
 
 def some_names(names: list[str]) -> str:

@@ -14,12 +14,12 @@ from controller.laws import (
     Setpoint,
     View,
 )
-from controller.laws.feedback_opf.coordinator import Coordinator
 from controller.laws.feedback_opf.dead_time import DeadTime
+from controller.laws.feedback_opf.learning.coordinator import LearningCoordinator
+from controller.laws.feedback_opf.local.control import LocalControl
 from controller.laws.feedback_opf.messages import STUCK_FROM, Offer, Order, Report
 from controller.laws.feedback_opf.settings import NodeSettings, Options
 from controller.laws.feedback_opf.sun import SunEstimate
-from controller.laws.volt_var import VoltVar, VoltVarSettings
 from controller.safety import clip, headroom
 from controller.saved_state import saved_as
 from protocols.mqtt.topics import COORDINATOR
@@ -58,6 +58,7 @@ class LastingError:
     p_error="_p_error",
     q_error="_q_error",
     dead_time="_dead_time",
+    local="_local",
     is_blocked="_is_blocked",
     last_voltage_pu="_last_voltage_pu",
     sun_beside_battery_w="_sun_beside_battery_w",
@@ -66,7 +67,7 @@ class FeedbackOpf(Law[NodeSettings]):
     Settings = NodeSettings
     ScenarioSettings = Options
     Message = Report
-    Coordinator = Coordinator
+    Coordinator = LearningCoordinator
 
     def __init__(self, settings: NodeSettings, context: NodeContext) -> None:
         super().__init__(settings, context)
@@ -74,6 +75,7 @@ class FeedbackOpf(Law[NodeSettings]):
         self._p_error = LastingError()
         self._q_error = LastingError()
         self._dead_time = DeadTime()
+        self._local = LocalControl(settings.local_rule, context)
         self._is_blocked = False
         self._last_voltage_pu: float | None = None
         self._sun_beside_battery_w: float | None = None
@@ -84,8 +86,8 @@ class FeedbackOpf(Law[NodeSettings]):
 
         return derive(settings, feeder)
 
-    def fallback(self) -> VoltVar:
-        return VoltVar(VoltVarSettings(volt_watt=True), self.context)
+    def fallback(self) -> LocalControl:
+        return self._local
 
     def step(self, view: View) -> Proposal:
         voltages_pu = view.phase_voltages_pu
@@ -97,8 +99,11 @@ class FeedbackOpf(Law[NodeSettings]):
         follows = view.in_control and not self.context.read_only
         report = Report(voltages_pu, view.p_w, q_var, offer if follows else None)
         heard = view.inbox.get(COORDINATOR)
+        self._local.hear(heard, self._dead_time.cycles)
         if heard is None:
             return Proposal(None, report, "the coordinator is not heard")
+        if heard.body.probe is not None:
+            return Proposal(self._local.probed(view, heard.body.probe), report)
         return Proposal(self._toward(heard.body, view), report)
 
     def _offer(self, view: View, q_var: float) -> Offer:

@@ -50,6 +50,9 @@ class Plan:
     worst: dict[Kind, tuple[float, str]] = field(default_factory=dict)
     excess_generation_w: float = 0.0
     discharging_w: float = 0.0
+    powers: dict[str, tuple[float, float]] = field(default_factory=dict)  # the planned P and Q
+    # For each kind of limit: by how much of its rating every inverter's P could rise at once.
+    rooms: dict[str, float] = field(default_factory=dict)
 
 
 class Planner:
@@ -96,7 +99,8 @@ class Planner:
             if len(excess)
         }
         is_pressed = any(pu > -_BINDING_PU for kind, (pu, _) in worst.items() if kind not in _SOFT)
-        room = _room_to_rise(limits, excesses, change + offers.whole_ratings())
+        rooms = _rooms_to_rise(limits, excesses, change + offers.whole_ratings())
+        room = min(rooms.values(), default=1.0)
         is_capped = request.generation_limit_w is not None or request.export_limit_w is not None
         orders = offers.orders(answer_w, room, 0.0 if is_capped else RISE, is_pressed)
         voltage, export, generation = (
@@ -113,6 +117,13 @@ class Planner:
             worst,
             max(generation[0], 0.0) * self._fleet_va / POWER_PU,
             float(answer_w[3][answer_w[3] > noticeable_w].sum()),
+            {
+                self._inverters[at]: (p_w, q_var)
+                for at, p_w, q_var in zip(
+                    offers.steered.tolist(), *injected(answer_w).tolist(), strict=True
+                )
+            },
+            rooms,
         )
 
     def _with_the_files(self, request: Request) -> Request:
@@ -223,12 +234,14 @@ def _model_of(settings: CoordinatorSettings, band_pu: tuple[float, float]) -> Mo
     return FeederModel(settings, unpack(settings.network), band_pu)
 
 
-def _room_to_rise(limits: Sequence[Limits], excesses: list[Floats], risen: Floats) -> float:
-    """By how much of its rating every inverter's P could rise at once, within the limits."""
-    room = 1.0
+def _rooms_to_rise(
+    limits: Sequence[Limits], excesses: list[Floats], risen: Floats
+) -> dict[str, float]:
+    rooms: dict[str, float] = {}
     for each, excess in zip(limits, excesses, strict=True):
         if each.kind not in _SOFT:
             growth = each.excess(risen) - excess
             grows = growth > 1e-9
-            room = float((-excess[grows] / growth[grows]).min(initial=room))
-    return clip(room, 0.0, 1.0)
+            room = (-excess[grows] / growth[grows]).min(initial=rooms.get(each.kind, 1.0))
+            rooms[each.kind] = clip(float(room), 0.0, 1.0)
+    return rooms

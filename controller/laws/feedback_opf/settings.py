@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from controller.laws import Section
+from controller.laws.feedback_opf.rule import FixedRule
 from controller.laws.network import unpack
 from protocols.errors import FieldError, suggest
 from protocols.files.document import NonNegative, Positive
@@ -17,6 +18,7 @@ _Row = tuple[Annotated[float, Meta(ge=-1e4, le=1e4)], ...]
 
 class NodeSettings(Section, frozen=True):
     held_within_pct: _HeldWithin = 1.0  # of the rating: how closely the device meets a P limit
+    local_rule: FixedRule | None = None  # without one, it falls back to the standard curves
 
 
 class Policy(Section, frozen=True, kw_only=True):
@@ -27,6 +29,8 @@ class Policy(Section, frozen=True, kw_only=True):
     export_meter: str | None = None
     discharge_batteries: bool = False  # only to hold the lower limit or a rating
     battery_reserve_pct: Annotated[float, Meta(ge=0, le=100)] = 10.0  # never discharged below
+    local_rule: bool = True  # nodes hold the band by themselves when they lose the coordinator
+    rule_lifetime_s: Annotated[float, Meta(ge=0, le=86_400)] = 900.0
 
     def aimed_band_pu(self, band_pu: tuple[float, float]) -> tuple[float, float]:
         low_pu, high_pu = band_pu[0] + self.margin_pu, band_pu[1] - self.margin_pu
@@ -38,7 +42,7 @@ class Policy(Section, frozen=True, kw_only=True):
 
 class Options(Policy, frozen=True, kw_only=True):
     held_within_pct: _HeldWithin = 1.0
-    model: Literal["feeder", "nodes"] = "feeder"  # what is watched
+    model: Literal["feeder", "nodes", "learn"] = "feeder"  # what is watched
 
 
 class PlannedNode(Section, frozen=True, kw_only=True):
@@ -52,6 +56,7 @@ class PlannedNode(Section, frozen=True, kw_only=True):
     peak_kw: Positive | None = None  # what equal shares are shares of; default: the rating
     r_pu_per_mw: tuple[_Row, ...] = ()
     x_pu_per_mvar: tuple[_Row, ...] = ()
+    share_kva: NonNegative | None = None  # of the ratings, in its fixed local rule
 
 
 class CoordinatorSettings(Policy, frozen=True, kw_only=True):
@@ -60,6 +65,7 @@ class CoordinatorSettings(Policy, frozen=True, kw_only=True):
     unwatched_buses: Annotated[int, Meta(ge=0)] = 0  # only for the report
     nodes: Annotated[tuple[PlannedNode, ...], Meta(min_length=1)]
     network: str | None = None  # the whole circuit, packed
+    learn: bool = False  # it has neither that nor rows, and measures the rows itself
 
     def __post_init__(self) -> None:
         inverters = sum(node.rating_kva is not None for node in self.nodes)
@@ -69,7 +75,7 @@ class CoordinatorSettings(Policy, frozen=True, kw_only=True):
             if node.name in names:
                 raise FieldError(f"'{node.name}' is listed twice; keep one", "nodes", index)
             names.add(node.name)
-            if self.network is None:
+            if self.network is None and not self.learn:
                 _check_rows(node, inverters, "nodes", index)
         if self.network is not None:
             _check_network(self.network, [node.name for node in self.nodes])

@@ -202,7 +202,7 @@ def test_a_device_with_one_control_is_asked_for_that_one_alone(control, unused):
 
 def test_a_node_leaves_and_comes_back():
     outage = {"at_s": 15, "kind": "node-down", "node": "pv14", "for_s": 50}
-    bench = bench_of(overvoltage(events=[outage])).run(64)
+    bench = bench_of(overvoltage({"local_rule": False}, events=[outage])).run(64)
     assert report(bench)["steered"] == 7
     assert shares(bench)["pv14"] == 0  # its device has reverted
     assert report(bench)["watched_max_pu"] == pytest.approx(1.05, abs=5e-4)
@@ -228,7 +228,7 @@ def test_a_quick_restart_of_the_coordinator_makes_no_bump():
     assert lost_w == pytest.approx(OPTIMUM_W, abs=8e3)
 
 
-def test_without_the_coordinator_nodes_run_volt_var_with_volt_watt():
+def test_without_the_coordinator_or_a_local_rule_nodes_run_volt_var_with_volt_watt():
     outage = {"at_s": 15, "kind": "node-down", "node": "coordinator", "for_s": 50}
     bench = bench_of(overvoltage(events=[outage])).run(64)
     assert set(bench.modes().values()) == {"fallback"}
