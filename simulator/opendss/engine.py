@@ -120,7 +120,7 @@ def text(dss: Dss, name: str) -> str:
 
 
 def number(dss: Dss, name: str) -> float:
-    return float(text(dss, name))
+    return float(text(dss, name).replace("----", "nan"))  # as the engine writes it
 
 
 def listed(dss: Dss, name: str) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 import re
 import struct
+import time
 import unicodedata
 from pathlib import Path, PureWindowsPath
 
@@ -12,6 +13,8 @@ from simulator.opendss.language import ScriptError
 
 MAX_BYTES = 128 * 2**20  # of all files together; one that is read twice counts twice
 MAX_FILES = 20_000
+MAX_CPU_S = 20
+_MAX_ROWS = 2_100_000  # of one file: the longest shape, and some remarks
 _MAX_PATH_PARTS = 64
 _FIELD = re.compile(r"[^\s,;\"']+")
 
@@ -20,6 +23,11 @@ class Files:
     def __init__(self) -> None:
         self._bytes = self._count = 0
         self._listings: dict[Path, dict[str, str]] = {}
+        self._deadline_s = time.thread_time() + MAX_CPU_S
+
+    def check_time(self) -> None:
+        if time.thread_time() > self._deadline_s:
+            raise ScriptError(f"reading takes more than {MAX_CPU_S} s; study a part of the feeder")
 
     def find(self, folder: Path, written: str, *, is_folder: bool = False) -> Path | None:
         """Letter case and backslashes count as on Windows.
@@ -53,9 +61,11 @@ class Files:
 
     def text(self, path: Path) -> str:
         try:
-            return read_text(path, size) if (size := self._charge(path)) else ""
+            text = read_text(path, size) if (size := self._charge(path)) else ""
         except InputError as error:
             raise ScriptError(str(error)) from None
+        _check_length(path, text.count("\n"))
+        return text
 
     def rows(self, path: Path, *, has_header: bool = False) -> list[list[str]]:
         """The fields of each line of a text file of data."""
@@ -65,6 +75,7 @@ class Files:
     def packed(self, path: Path, code: str) -> list[str]:
         """The numbers in a binary file of singles (`f`) or doubles (`d`)."""
         count = self._charge(path) // struct.calcsize(code)
+        _check_length(path, count)
         try:
             values = struct.unpack_from(f"<{count}{code}", path.read_bytes() if count else b"")
         except (OSError, struct.error) as error:
@@ -73,6 +84,7 @@ class Files:
 
     def _charge(self, path: Path) -> int:
         """The size of the file. One that claims to be empty is not opened: it may never end."""
+        self.check_time()
         size = path.stat().st_size
         self._bytes += size
         self._count += 1
@@ -94,6 +106,11 @@ class Files:
                     return None
             path /= name
         return path.resolve()
+
+
+def _check_length(path: Path, rows: int) -> None:
+    if rows > _MAX_ROWS:
+        raise ScriptError(f"{path} is past the limit of {_MAX_ROWS:,} rows; shorten it")
 
 
 def _is_local(path: PureWindowsPath) -> bool:

@@ -73,7 +73,7 @@ SWITCHING_CLASSES = _words("relay recloser fuse swtcontrol")
 # The engine allocates memory by these counts, some by their square.
 MOST = {
     **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps", "seasons"), 100),
-    **dict.fromkeys(("npts", "numharm"), 5_000_000),
+    **dict.fromkeys(("npts", "numharm"), 2_000_000),
     **dict.fromkeys(("maxiterations", "maxcontroliter", "numallociterations"), 100_000),
 }
 

@@ -5,7 +5,6 @@ of it reaches the engine as it was written. This reader follows the redirects, r
 abbreviations and positions, and writes each allowed command anew.
 """
 
-import time
 from collections.abc import Callable
 from pathlib import Path, PureWindowsPath
 
@@ -20,7 +19,6 @@ from simulator.opendss.tokens import Token, expand, join, lines_of, split
 
 MAX_DEPTH = 32
 MAX_LINES = 500_000
-MAX_CPU_S = 20.0
 _MAX_VARIABLE_LENGTH = 10_000
 _MAX_VARIABLES_IN_LINE = 1_000
 
@@ -50,7 +48,6 @@ class _Reader:
         self._folder = master.parent
         self._place = str(master)
         self._lines = self._written = 0
-        self._deadline_s = time.thread_time() + MAX_CPU_S
         self._kind = self._name = ""  # of the object that `~` continues
         self._defined: set[tuple[str, str]] = set()
         self._is_snapshot = True
@@ -101,11 +98,9 @@ class _Reader:
         for number, line in lines_of(text):
             self._place = f"{path}:{number}"
             self._lines += 1
-            if self._lines > MAX_LINES or time.thread_time() > self._deadline_s:
-                raise ScriptError(
-                    f"past the limit of {MAX_LINES:,} commands or {MAX_CPU_S:g} s of reading; "
-                    "study a part of the feeder"
-                )
+            if self._lines > MAX_LINES:
+                raise ScriptError(f"past the limit of {MAX_LINES:,} commands; study a part of it")
+            self._files.check_time()
             self._read_line(line)
         self._open.pop()
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from simulator.opendss.language import ScriptError, shown
 
+MAX_TOKENS = 10_000
+
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
 # A bracket that is never closed ends with the line, and brackets do not nest.
 _TOKEN = re.compile(
@@ -44,6 +46,8 @@ def split(line: str) -> list[Token]:
         found = _TOKEN.match(line, at)
         if found is None:  # the pattern matches everywhere
             break
+        if len(tokens) >= MAX_TOKENS:
+            raise ScriptError(f"past the limit of {MAX_TOKENS:,} values in a line; use brackets")
         at = found.end()
         *quoted, bare, delimiter = found.groups()
         text = bare if bare is not None else next(each for each in quoted if each is not None)

@@ -11,8 +11,7 @@ from contextlib import suppress
 
 import msgspec
 
-MAX_CPU_S = 30
-MAX_MEMORY_BYTES = 4 * 2**30
+MAX_MEMORY_BYTES = 2 * 2**30
 
 
 def _confine() -> None:

@@ -93,6 +93,8 @@ def _read(document: Document, name: str, shapes: ShapeKind | None) -> tuple[Circ
         message = f"there is no file {written}; paths are relative to this file"
         raise document.error(("grid",), message)
     circuit = load_circuit(path, shapes)
+    if not circuit.grid.sources:
+        raise document.error(("grid",), f"{path.name} has no enabled Vsource; enable one")
     if shapes and not circuit.shapes:
         message = f"nothing in {path.name} has a {shapes} shape; try daily, yearly or duty"
         raise document.error(("load_shapes",), message)

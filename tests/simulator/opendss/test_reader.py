@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocols.errors import InputError
-from simulator.opendss import files, language, reader, trial
+from simulator.opendss import files, language, load, reader
 from simulator.opendss.language import CLASSES, COMMANDS, OPTIONS
 from simulator.opendss.library import OpenDSSDirect
 from simulator.opendss.load import load_circuit
@@ -205,6 +205,9 @@ def test_depth_size_and_fan_out_are_bounded(tmp_path, monkeypatch):
     with (tmp_path / "large.dss").open("wb") as large:
         large.truncate(files.MAX_BYTES + 1)
     assert "128 MiB" in refusal(tmp_path, "Redirect large.dss")
+    assert "values in a line" in refusal(tmp_path, "New Load.a " + "kw=1 " * 20_000)
+    written(tmp_path, "1\n" * 3_000_000, "long.csv")
+    assert "rows" in refusal(tmp_path, "New Loadshape.s csvfile=long.csv")
     monkeypatch.setattr(reader, "MAX_LINES", 10)
     assert "Master.dss:11: past the limit" in refusal(tmp_path, "Solve\n" * 10)
 
@@ -215,8 +218,21 @@ def test_the_engines_own_errors_are_placed(tmp_path):
     assert re.search(r'Lines.dss:2: OpenDSS says: .*"missing" not found', found)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("New Line.z bus1=sourcebus bus2=b r1=0 x1=0 r0=0 x0=0", "Matrix Inversion Error"),
+        ("New Load.z bus1=sourcebus kw=nan", "load.z has a value that is no number"),
+        ("New Line.z phases=(1e5 1 *)", "OpenDSS failed here"),
+    ],
+)
+def test_an_element_that_cannot_be_solved_is_placed(tmp_path, text, message):
+    found = refusal(tmp_path, f"{text}\nNew Load.fine bus1=sourcebus", load_circuit)
+    assert re.search(f"Master.dss:2: .*{message}", found)
+
+
 def test_a_command_that_never_ends_is_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr(trial, "MAX_CPU_S", 1)
+    monkeypatch.setattr(load, "LEAST_CPU_S", 1)
     text = f"New Load.{'a' * 60}b bus1=x\nBatchEdit 'Load.^(a|aa|a?a)+$' kw=1"
     assert "Master.dss:3: OpenDSS took more than 1 s" in refusal(tmp_path, text, load_circuit)
 
