@@ -57,6 +57,8 @@ class Properties:
         table = self._tables.setdefault((kind, name.lower()), _Table()) if kind in _TABLES else None
         for token in _named(kind, tokens, position):
             check_count(token.name, token.value)
+            if token.value.lower().lstrip("+-") == "nan":  # the engine would take it
+                raise ScriptError(f"{token.name} is no number; correct it")
             if not self._is_wanted(kind, token):
                 continue
             if table is not None:

@@ -222,7 +222,8 @@ def test_the_engines_own_errors_are_placed(tmp_path):
     ("text", "message"),
     [
         ("New Line.z bus1=sourcebus bus2=b r1=0 x1=0 r0=0 x0=0", "Matrix Inversion Error"),
-        ("New Load.z bus1=sourcebus kw=nan", "load.z has a value that is no number"),
+        ("New Load.z bus1=sourcebus kw=nan", "kw is no number"),
+        ("New Storage.z bus1=sourcebus kv=0.4 kwhrated=0", "storage.z has no kWhRated"),
         ("New Line.z phases=(1e5 1 *)", "OpenDSS failed here"),
     ],
 )
