@@ -194,7 +194,7 @@ class Gate:
         q_from = previous.q_var if previous.q_var is not None else q_var or 0.0
         q_from = clip(q_from, envelope.q_min_var, envelope.q_max_var)
         p_box = (envelope.p_min_w if is_target else 0.0, envelope.p_max_w)
-        room_w = headroom(rating_va, q_from)
+        room_w = room_before_w = headroom(rating_va, q_from)
         # The circle holds P too, so a setpoint beyond it would let P jump when Q makes room.
         p_from = clip(clip(p_w if held_w is None else held_w, -room_w, room_w), *p_box)
         # A ceiling that stands above the output pushes nothing until it reaches it.
@@ -222,19 +222,19 @@ class Gate:
         ):
             return Setpoint(min(clip(ceiling_w, *p_reach), ceiling_w), None, q_set)
         if asked_w is None and held_w is None:
-            return Setpoint(None, None, q_set)
+            # Less Q makes room for P that the circle was holding back.
+            would_rise = room_w > room_before_w and p_w >= _TAKE_P_AT * room_before_w
+            is_too_much = not push[1] or room_w > p_from + step
+            needs_limit = would_rise and is_too_much and "p_limit" in envelope.controls
+            return Setpoint(clip(ceiling_w, *p_reach) if needs_limit else None, None, q_set)
         neutral_w = clip(self._standing.p_set_w or 0.0, *p_box) if is_target else ceiling_w
-        if asked_w is None and is_target and p_from == neutral_w:
-            if self._standing.p_set_w is None and "p_limit" in envelope.controls:
+        has_arrived = (
+            p_from == neutral_w if is_target else p_from >= ceiling_w - _AT_THE_EDGE * step
+        )
+        if asked_w is None and has_arrived:
+            if is_target and self._standing.p_set_w is None and "p_limit" in envelope.controls:
                 return Setpoint(0.0, None, q_set)
-            if push[1]:
-                return Setpoint(None, None, q_set)
-            why.append("voltage")
-        elif asked_w is None and not is_target and p_from >= ceiling_w - _AT_THE_EDGE * step:
-            # Where the node file's limit binds, the output would jump to the device's own.
-            would_jump = p_w >= _FREE_P_AT * ceiling_w and ceiling_w + step < min(
-                self._nameplate_w, headroom(self._on_release.rating_va, q_set or 0.0)
-            )
+            would_jump = not is_target and self._would_jump(p_w, ceiling_w, q_set, step)
             if push[1] and not would_jump:
                 return Setpoint(None, None, q_set)
             why.append("limit" if push[1] else "voltage")
@@ -265,6 +265,11 @@ class Gate:
         if push != (True, True):
             q_var = _narrow(q_var, _reach(from_var, inf, push, from_var), "voltage", why)
         return q_var
+
+    def _would_jump(self, p_w: float, ceiling_w: float, q_var: float | None, step: float) -> bool:
+        """Whether the node file's limit binds, more than a ramp step below the device's own."""
+        own_w = min(self._nameplate_w, headroom(self._on_release.rating_va, q_var or 0.0))
+        return p_w >= _FREE_P_AT * ceiling_w and ceiling_w + step < own_w
 
     def _needs_ceiling(
         self, request: Setpoint, held_w: float | None, p_w: float, ceiling_w: float

@@ -25,7 +25,7 @@ REFRESHES_PER_TIMER = 3  # so that one refresh may be lost
 
 _CLAIM_MARGIN = 0.05  # of the rating: a P limit can move this far before its claim is stored again
 _SAME_LIMIT = 1e-4  # of the rating
-_READS_BACK_WITHIN = 0.011  # of the rating: some registers hold whole percents
+_READS_BACK_WITHIN = 0.011  # of the rating: some devices round to whole percents
 _READ_EVERY_S = 10.0  # also the time that a device may take to show a write in its registers
 _JUST_READ_S = 0.5
 _OTHER_P_CONTROL: dict[Control, Control] = {"p_limit": "p_set", "p_set": "p_limit"}
@@ -42,6 +42,7 @@ class Found(Struct, frozen=True):
     value: float | None  # None if the device does not tell
     timer_s: float = 0.0  # 0 is no timer
     is_neutral: bool = False  # it restricts nothing, such as a limit of 100%
+    resolution: float = 0.0  # the step between two values that its register can hold
 
 
 UNREADABLE = Found(None)
@@ -211,7 +212,9 @@ class ControlKeeper:
         if control in self._doubtful:
             return True
         age_s = now_s - self._read_s.get(control, -inf)
-        if self._has_lapsed(control, now_s):
+        # The gate keeps a P target below a standing limit, and must know at once when that ends.
+        caps_target = control == "p_limit" and control in self._standing and "p_set" in self._held
+        if caps_target or self._has_lapsed(control, now_s):
             return age_s >= _JUST_READ_S
         # A grid operator may set or lift a limit at any time.
         is_watched = control == "p_limit" or (
@@ -248,7 +251,7 @@ class ControlKeeper:
 
     def _is_ours(self, control: Control, found: Found, is_first: bool, now_s: float) -> bool:
         value, claim = found.value or 0.0, self.claims.get(control)
-        if control == "p_limit" and self._is_own_limit(value, now_s):
+        if control == "p_limit" and self._is_own_limit(value, found.resolution, now_s):
             return True
         if claim and (control != "p_limit" or self._last_limit_w is None) and claim.covers(value):
             return True
@@ -257,12 +260,13 @@ class ControlKeeper:
         # Release 0.1.0 stored no claims, but its timer gives its leftover away.
         return is_first and not self._has_history and found.timer_s == self._revert_s
 
-    def _is_own_limit(self, limit_w: float, now_s: float) -> bool:
+    def _is_own_limit(self, limit_w: float, resolution_w: float, now_s: float) -> bool:
         """A device may show a write late, and a write that failed may have arrived."""
         own_w = [w for w, replaced_s in self._earlier_limits if now_s - replaced_s < _READ_EVERY_S]
         if "p_limit" in self.claims:
             own_w += [w for w in (self._last_limit_w, self._held.get("p_limit")) if w is not None]
-        return any(abs(limit_w - w) <= _READS_BACK_WITHIN * self._rating_va for w in own_w)
+        within_w = max(_READS_BACK_WITHIN * self._rating_va, resolution_w)
+        return any(abs(limit_w - w) <= within_w for w in own_w)
 
     def _note_limit(self, limit_w: float | None, now_s: float) -> None:
         earlier = self._earlier_limits

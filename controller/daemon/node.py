@@ -209,7 +209,7 @@ class Daemon:
                 await asyncio.sleep(step_s)
                 continue
             until = "its timer fires" if device.taken.issubset(timed) else "the next start"
-            return f"{cause}; {' and '.join(sorted(device.taken))} stays in force until {until}"
+            return f"{cause}; in force until {until}: {', '.join(sorted(device.taken))}"
         return None
 
     def _info(self) -> Info:

@@ -15,7 +15,7 @@ from controller.node.cycle import Action, Decision, Snapshot
 from controller.node.modes import Situation
 from controller.node.oscillation import OscillationGuard
 from controller.node.readings import plausible_voltages
-from controller.node.reporting import Curtailment, phase_alarm
+from controller.node.reporting import Curtailment, phase_alarm, telemetry_of
 from controller.node.scaling import scale_setpoint, scale_view
 from controller.node.sensing import Sensing
 from controller.node.supervisor import LawSupervisor
@@ -25,7 +25,7 @@ from controller.safety import Gate
 from controller.saved_state import saved_as
 from protocols.device import RELEASED, Control, DeviceInfo, Measurement, Setpoint
 from protocols.mqtt import topics
-from protocols.mqtt.messages import CommandResult, Delivery, Mode, Telemetry
+from protocols.mqtt.messages import CommandResult, Delivery, Mode
 
 MISSED_READINGS = 3  # in a row are ridden out; at a short period, as many as fit into a second
 _LONGEST_NIGHT_S = 22 * 3600
@@ -129,7 +129,19 @@ class NodeCore:
             mode, reason, action = self._hold_or_release(snapshot.now_s, trouble, alarms)
             peer = None
         events = self.standing.update(snapshot.time_s, mode, reason, alarms)
-        telemetry = self._telemetry(snapshot.time_s, measured)
+        self._seq += 1
+        measured, held = measured or Measurement(), self._setpoint
+        curtailing = self._curtailment.update(held.p_limit_w, measured.p_w, self._gate.envelope)
+        telemetry = telemetry_of(
+            self._seq,
+            snapshot.time_s,
+            self.standing,
+            measured,
+            held,
+            self._nominal_v,
+            curtailing and not self.config.read_only,
+            self._limited,
+        )
         lagging: tuple[Control, ...] = self._tracker.lagging if action == "reassert" else ()
         return Decision(action, self._setpoint, telemetry, peer, events, results, lagging)
 
@@ -346,32 +358,6 @@ class NodeCore:
             demand_var,
         )
         return view if config.power_scale == 1 else scale_view(view, config.power_scale)
-
-    def _telemetry(self, time_s: float, measured: Measurement | None) -> Telemetry:
-        self._seq += 1
-        standing, setpoint = self.standing, self._setpoint
-        measured = measured or Measurement()
-        volts, limit_w = measured.phase_voltages_v, setpoint.p_limit_w
-        voltage_v = sum(volts) / len(volts) if volts else None
-        curtailing = self._curtailment.update(limit_w, measured.p_w, self._gate.envelope)
-        return Telemetry(
-            self._seq,
-            time_s,
-            standing.mode,
-            voltage_v,
-            None if voltage_v is None else voltage_v / self._nominal_v,
-            measured.p_w,
-            measured.q_var,
-            measured.frequency_hz,
-            setpoint.p_w,
-            setpoint.q_var,
-            setpoint.voltage_v,
-            measured.soc_pct,
-            curtailing and not self.config.read_only,
-            self._limited,
-            tuple(standing.alarms),
-            standing.reason if standing.mode in ("fallback", "no-device") else None,
-        )
 
 
 def _command_refusal(config: NodeConfig) -> str | None:

@@ -1,7 +1,10 @@
-"""What a node says about its state, beyond the numbers that it read."""
+"""What a node says about its state."""
 
+from controller.alarms import ModeAndAlarms
 from controller.limits import Envelope, Limits
 from controller.saved_state import saved_as
+from protocols.device import Measurement, Setpoint
+from protocols.mqtt.messages import Telemetry
 
 _AT_THE_LIMIT = 0.001  # of the rating
 _NEAR_THE_LIMIT = 0.01
@@ -54,4 +57,36 @@ def phase_alarm(
     return (
         f"phase {' and '.join(past)}, outside the hard limits of "
         f"{limits.voltage_min_pu:g} to {limits.voltage_max_pu:g}"
+    )
+
+
+def telemetry_of(
+    seq: int,
+    time_s: float,
+    standing: ModeAndAlarms,
+    measured: Measurement,
+    setpoint: Setpoint,
+    nominal_voltage_v: float,
+    curtailing: bool,
+    limited: tuple[str, ...],
+) -> Telemetry:
+    volts = measured.phase_voltages_v
+    voltage_v = sum(volts) / len(volts) if volts else None
+    return Telemetry(
+        seq,
+        time_s,
+        standing.mode,
+        voltage_v,
+        None if voltage_v is None else voltage_v / nominal_voltage_v,
+        measured.p_w,
+        measured.q_var,
+        measured.frequency_hz,
+        setpoint.p_w,
+        setpoint.q_var,
+        setpoint.voltage_v,
+        measured.soc_pct,
+        curtailing,
+        limited,
+        tuple(standing.alarms),
+        standing.reason if standing.mode in ("fallback", "no-device") else None,
     )

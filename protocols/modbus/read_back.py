@@ -15,10 +15,14 @@ _PRODUCING_PCT = 5.0
 
 async def read_register(channel: Channel, register: Register) -> float | None:
     """One value, or None if the device does not have it."""
+    return register.decode(await _read_words(channel, register))
+
+
+async def _read_words(channel: Channel, register: Register) -> dict[int, int]:
     words: dict[int, int] = {}
     for table, address, size in plan_reads([register], channel.pacing.max_read, 0):
         words.update(enumerate(await channel.read_if_there(table, address, size) or (), address))
-    return register.decode(words)
+    return words
 
 
 async def read_control(channel: Channel, device: DeviceMap, control: Control) -> Found | None:
@@ -38,7 +42,9 @@ async def read_control(channel: Channel, device: DeviceMap, control: Control) ->
         and (code := await read_register(channel, way.direction)) not in way.direction.codes
     ):
         return UNREADABLE if code is None else None
-    if (raw := await read_register(channel, setpoints.register_at(way, code))) is None:
+    register = setpoints.register_at(way, code)
+    words = await _read_words(channel, register)
+    if (raw := register.decode(words)) is None:
         return UNREADABLE
     idle = [write.value for write in way.release if write.address == way.value.address]
     if control == "p_set" and way.acts_on == "grid":
@@ -50,7 +56,9 @@ async def read_control(channel: Channel, device: DeviceMap, control: Control) ->
         value *= abs(await read_register(channel, way.live_base) or 0.0) / 100
     timer_s = await read_register(channel, way.timer) if way.timer else way.lapses_after_s
     if control == "p_limit":
-        return Found(value, timer_s or 0.0, await _limits_nothing(channel, device, way, raw))
+        step_w = abs(register.scale * 10.0 ** (register.exponent(words) or 0) * way.unit[0])
+        is_neutral = await _limits_nothing(channel, device, way, raw)
+        return Found(value, timer_s or 0.0, is_neutral, 0.0 if register.type[0] == "f" else step_w)
     return Found(value, timer_s or 0.0, is_neutral=value == 0 and control != "p_set")
 
 
