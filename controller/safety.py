@@ -195,8 +195,11 @@ class Gate:
         q_from = clip(q_from, envelope.q_min_var, envelope.q_max_var)
         p_box = (envelope.p_min_w if is_target else 0.0, envelope.p_max_w)
         room_w = room_before_w = headroom(rating_va, q_from)
-        # The circle holds P too, so a setpoint beyond it would let P jump when Q makes room.
-        p_from = clip(clip(p_w if held_w is None else held_w, -room_w, room_w), *p_box)
+        p_from = p_w if held_w is None else held_w
+        if held_w is None or previous.q_var is not None:
+            # The circle holds P too, so a setpoint beyond it would let P jump when Q makes room.
+            p_from = clip(p_from, -room_w, room_w)
+        p_from = clip(p_from, *p_box)
         # A ceiling that stands above the output pushes nothing until it reaches it.
         p_reach = _reach(p_from, step, push, p_from if is_target else min(p_from, p_w))
         if push == (False, False):
@@ -214,19 +217,20 @@ class Gate:
         room_w = headroom(rating_va, q_set or 0.0)
         ceiling_w = min(room_w, envelope.p_max_w)
 
+        limit_w = min(clip(ceiling_w, *p_reach), ceiling_w)  # for when only the gate wants one
         asked_w = request.p_set_w if is_target else request.p_limit_w
         if (
             asked_w is None
             and not is_target
             and self._needs_ceiling(request, held_w, p_w, ceiling_w)
         ):
-            return Setpoint(min(clip(ceiling_w, *p_reach), ceiling_w), None, q_set)
+            return Setpoint(limit_w, None, q_set)
         if asked_w is None and held_w is None:
             # Less Q makes room for P that the circle was holding back.
             would_rise = room_w > room_before_w and p_w >= _TAKE_P_AT * room_before_w
             is_too_much = not push[1] or room_w > p_from + step
             needs_limit = would_rise and is_too_much and "p_limit" in envelope.controls
-            return Setpoint(clip(ceiling_w, *p_reach) if needs_limit else None, None, q_set)
+            return Setpoint(limit_w if needs_limit else None, None, q_set)
         neutral_w = clip(self._standing.p_set_w or 0.0, *p_box) if is_target else ceiling_w
         has_arrived = (
             p_from == neutral_w if is_target else p_from >= ceiling_w - _AT_THE_EDGE * step
