@@ -50,10 +50,12 @@ class Circuit:
         self._behind = network.points + np.arange(len(supplies))
         self._read_elements()
         self._read_loads()
+        # Impedances that are all larger by some factor act like powers that are so much larger.
         self.load_factor = 1.0
         self._taps = np.zeros(len(network.regulators))
         self.voltages: Complexes = np.zeros(self.size, dtype=complex)
         self._start_unloaded()
+        self.unloaded, self.unloaded_v = self.slopes, self.voltages
 
     def _read_elements(self) -> None:
         """A *terminal* is one of an element's points. `terminals @ voltages` are their currents."""

@@ -82,10 +82,12 @@ class Estimator:
         count = rows.shape[0]
         self._covariance = np.diag(leeway**2)
         self.inverter_slopes = np.zeros((count, by_inverter.shape[1]))
+        self.tap_slopes = np.zeros((count, circuit.causes - circuit.first_tap))
         for first in range(0, count, _ROWS_AT_ONCE):
             block = slice(first, first + _ROWS_AT_ONCE)
             slopes = self._slopes.backward(rows[block].toarray())
             self.inverter_slopes[block] = (by_inverter.T @ slopes).T
+            self.tap_slopes[block] = slopes[circuit.first_tap :].T
             self._covariance[:, block] += self._readings_for(self._times_prior(slopes))
         self._spectra: dict[bytes, _Spectrum] = {}
         self._belief: Floats | None = None

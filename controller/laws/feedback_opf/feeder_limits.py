@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.laws.feedback_opf.arrays import Complexes, Floats, Indices
-from controller.laws.feedback_opf.circuit import Circuit
+from controller.laws.feedback_opf.circuit import Circuit, Slopes
 from controller.laws.feedback_opf.model import POWER_PU, Cuts, Kind, worst_first
 from controller.laws.network import EARTH
 
@@ -16,57 +16,30 @@ _TIE_PU = 1e-10
 _SIDES = 96  # of the polygon around a rated current's circle, which adds 0.05% at most
 _SIDES_AT_ONCE = np.array([0, -1, 1, -4, 4])
 _LEAST_GRIP = 0.15  # VA in a branch for each VA of an inverter: with less, its rating is not ours
-_NO_GRIP = 0.03  # less is only the effect of a changed voltage. Left out, it keeps a row sparse
-_STALE_CURRENTS_PU = 0.04
+_NO_GRIP = 0.005  # a smaller slope is left out, which keeps the row sparse
 _KEPT_ROWS = 3000
 
 
 class Effects:
-    """What a change of the inverters' powers does to the circuit.
+    """What a change of the inverters' powers does to the circuit's voltages, at one state."""
 
-    Impedances that are all `factor` times the model's act like powers that are so much larger.
-    """
-
-    def __init__(self, circuit: Circuit, by_inverter: Any) -> None:
-        self.circuit = circuit
-        self.factor = 1.0
-        self._by_inverter = by_inverter
-        self.to_inverters = by_inverter.T.tocsr()
+    def __init__(self, slopes: Slopes, by_inverter: Any) -> None:
+        self.slopes, self._by_inverter = slopes, by_inverter
         self._last: tuple[Floats, Complexes] | None = None
-
-    def refresh(self, factor: float) -> None:
-        """After the circuit has been solved."""
-        self.factor, self._last = factor, None
+        self._rows: dict[Hashable, Floats] = {}
 
     def voltages(self, change: Floats) -> Complexes:
         if self._last is None or self._last[0] is not change:
-            causes = self._by_inverter @ (self.factor * change)
-            self._last = change, self.circuit.slopes.forward(causes)
+            self._last = change, self.slopes.forward(self._by_inverter @ change)
         return self._last[1]
 
-
-class _Rows:
-    """Slopes by the inverters' powers, kept until the circuit is made linear `stale_pu` away.
-
-    `rows_of(keys)` gives what `Slopes.backward` takes.
-    """
-
-    def __init__(self, effects: Effects, rows_of: Callable[[Any], Any], stale_pu: float) -> None:
-        self._effects, self._rows_of, self._stale_pu = effects, rows_of, stale_pu
-        self._taken_at_v = effects.circuit.slopes.leg_v
-        self._rows: dict[Hashable, Floats] = {}
-
-    def get(self, keys: list[Any]) -> Floats:
-        circuit = self._effects.circuit
-        if (leg_v := circuit.slopes.leg_v) is not self._taken_at_v:
-            moved_pu = (np.abs(leg_v - self._taken_at_v) / circuit.nominal_v).max()
-            if moved_pu >= self._stale_pu:
-                self._taken_at_v, self._rows = leg_v, {}
+    def rows(self, keys: list[Any], rows_of: Callable[[list[Any]], Complexes]) -> Floats:
+        """Slopes by the inverters' powers. `rows_of` gives what `Slopes.backward` takes."""
         if len(self._rows) > _KEPT_ROWS:
             self._rows = {}
         if missing := [key for key in keys if key not in self._rows]:
-            found = self._effects.to_inverters @ circuit.slopes.backward(self._rows_of(missing))
-            self._rows.update(zip(missing, found.T, strict=True))
+            found = self._by_inverter.T @ self.slopes.backward(rows_of(missing))
+            self._rows.update(zip(missing, np.ascontiguousarray(found.T), strict=True))
         return np.array([self._rows[key] for key in keys])
 
 
@@ -77,11 +50,13 @@ class VoltageLimits:
     price = 100.0
     is_pooled = True
 
-    def __init__(self, effects: Effects, watched: Indices, nodes: dict[int, str]) -> None:
-        self._effects, self.watched, self._nodes = effects, watched, nodes
-        circuit = effects.circuit
+    def __init__(
+        self, circuit: Circuit, by_inverter: Any, watched: Indices, nodes: dict[int, str]
+    ) -> None:
+        self._circuit, self._by_inverter = circuit, by_inverter
+        self.watched, self._nodes = watched, nodes
+        self._effects = Effects(circuit.slopes, by_inverter)
         self._across = circuit.across[watched]
-        self._rows = _Rows(effects, lambda at: self._across[at].toarray() * self._turn[at, None], 0)
         legs = [circuit.network.legs[at] for at in watched]
         by_bus: defaultdict[str, dict[str, int]] = defaultdict(dict)
         for at, leg in enumerate(legs):
@@ -98,13 +73,16 @@ class VoltageLimits:
 
     def stand_at(self, low_pu: Floats, high_pu: Floats, band_pu: tuple[float, float]) -> None:
         """The lowest and highest that each leg's voltage is taken to be now."""
-        circuit, watched = self._effects.circuit, self.watched
+        circuit, watched = self._circuit, self.watched
+        if self._effects.slopes is not circuit.slopes:
+            self._effects = Effects(circuit.slopes, self._by_inverter)
         scale = np.maximum(circuit.leg_pu[watched], 1e-9) * circuit.nominal_v[watched] ** 2
         self._turn = np.conj(circuit.leg_v[watched]) / scale
         self._now = np.concatenate([high_pu[watched] - band_pu[1], band_pu[0] - low_pu[watched]])
 
     def excess(self, change: Floats) -> Floats:
         rise_pu = (self._turn * (self._across @ self._effects.voltages(change))).real
+        rise_pu *= self._circuit.load_factor
         excess: Floats = self._now + np.concatenate([rise_pu, -rise_pu])
         return excess
 
@@ -121,12 +99,14 @@ class VoltageLimits:
         if not len(limits):
             return None
         is_floor, legs = np.divmod(limits, len(self.watched))
-        slopes = self._effects.factor * self._rows.get(legs.tolist())
+        slopes = self._circuit.load_factor * self._effects.rows(
+            legs.tolist(), lambda at: self._across[at].toarray() * self._turn[at, None]
+        )
         return Cuts(limits.tolist(), slopes * (1 - 2 * is_floor)[:, None], -self._now[limits])
 
     def place(self, limit: int) -> str:
         at = int(self.watched[limit % len(self.watched)])
-        leg = self._effects.circuit.network.legs[at]
+        leg = self._circuit.network.legs[at]
         place = self._nodes.get(at) or f"bus {leg.bus}"
         return f"phase {leg.phase} of {place}" if leg.phase else place
 
@@ -135,15 +115,18 @@ class RatingLimits:
     """Each rated current must stay in a circle, and the sides of a polygon stand for that.
 
     One tangent would not do: it moves with the current, and the orders would chase it.
+
+    The slopes are those of the unloaded circuit, which has no losses. With the true ones, the
+    cheapest way to relieve a transformer would be to heat the cables with opposing Q.
     """
 
     kind: Kind = "rating"
     price = 100.0
     is_pooled = False
 
-    def __init__(self, effects: Effects, fleet_va: float) -> None:
-        self._effects = effects
-        circuit = effects.circuit
+    def __init__(self, circuit: Circuit, by_inverter: Any, fleet_va: float) -> None:
+        """`circuit` must still have the taps of its start."""
+        self._circuit, self._effects = circuit, Effects(circuit.unloaded, by_inverter)
         rated = [
             (at, circuit.first_terminal[at] + place, rated_a)
             for at, element in enumerate(circuit.network.elements)
@@ -153,30 +136,35 @@ class RatingLimits:
         table = np.array(rated).reshape(-1, 3).T
         self.elements, self._terminals = table[:2].astype(np.intp)
         self._rated_a = table[2]
-        voltages_v = np.abs(circuit.voltages[circuit.terminal_points[self._terminals]])
-        self._rated_va = np.maximum(self._rated_a * voltages_v, 1.0)
+        self._points = circuit.terminal_points[self._terminals]
+        self._unloaded_v = circuit.unloaded_v[self._points]
+        self._untapped = circuit.terminals[self._terminals].multiply(1 / table[2, :, None]).tocsr()
+        self._rated_va = np.maximum(self._rated_a * np.abs(self._unloaded_v), 1.0)
         self._to_pu = POWER_PU * np.maximum(self._rated_va / fleet_va, 1.0)
         # Both ends of a line carry nearly the same current, so only the worse one gets cuts.
         self._firsts = np.flatnonzero(np.diff(self.elements, prepend=-1))
         self._counts = np.diff(self._firsts, append=len(self.elements))
-        self._rows = _Rows(effects, self._rows_of, _STALE_CURRENTS_PU)
         self._is_beyond_us = np.zeros(len(rated), dtype=bool)
         self.loading: Floats = np.zeros(len(rated))
 
     def of_ratings(self, voltages: Complexes) -> Complexes:
         """The currents that these voltages, or these changes of them, drive."""
-        currents_a = (self._effects.circuit.terminals @ voltages)[self._terminals]
-        shares: Complexes = (currents_a.T / (self._effects.factor * self._rated_a)).T
+        currents_a = (self._circuit.terminals @ voltages)[self._terminals]
+        shares: Complexes = (currents_a.T / (self._circuit.load_factor * self._rated_a)).T
         return shares
 
     def stand_at(self, doubted: Complexes) -> None:
         """`doubted` is the part of each current that comes from loads which may not be there."""
-        estimated = self.of_ratings(self._effects.circuit.voltages)
+        estimated = self.of_ratings(self._circuit.voltages)
         self.loading = np.abs(estimated)
-        self._now = np.array([estimated, estimated - doubted])
+        # Turned back by the angle of its voltage, each current lies as in the unloaded circuit.
+        turn = np.exp(
+            -1j * np.angle(self._circuit.voltages[self._points] * np.conj(self._unloaded_v))
+        )
+        self._now = turn * np.array([estimated, estimated - doubted])
 
     def _after(self, change: Floats) -> Complexes:
-        currents: Complexes = self._now + self.of_ratings(self._effects.voltages(change))
+        currents: Complexes = self._now + self._untapped @ self._effects.voltages(change)
         return currents
 
     def excess(self, change: Floats) -> Floats:
@@ -197,7 +185,7 @@ class RatingLimits:
         if not len(near):
             return None
         parts = [(at, part) for at in near.tolist() for part in (1, -1j)]
-        slopes = self._rows.get(parts)
+        slopes = self._effects.rows(parts, self._rows_of)
         by_power = slopes[0::2] + 1j * slopes[1::2]
         grips = np.abs(by_power) * self._rated_va[near, None]
         self._is_beyond_us[near] = grips.max(axis=1) < _LEAST_GRIP
@@ -220,10 +208,9 @@ class RatingLimits:
 
     def _rows_of(self, keys: list[tuple[int, complex]]) -> Complexes:
         limits, parts = map(np.array, zip(*keys, strict=True))
-        rows = self._effects.circuit.terminals[self._terminals[limits]].toarray()
-        scaled: Complexes = rows * (parts / self._rated_a[limits])[:, None]
-        return scaled
+        rows: Complexes = self._untapped[limits].toarray() * parts[:, None]
+        return rows
 
     def place(self, limit: int) -> str:
-        element = self._effects.circuit.network.elements[self.elements[limit]]
+        element = self._circuit.network.elements[self.elements[limit]]
         return f"{element.kind} {element.name}"

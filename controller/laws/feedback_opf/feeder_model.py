@@ -11,11 +11,13 @@ from controller.laws import Heard
 from controller.laws.feedback_opf.arrays import Complexes, Floats, Mask
 from controller.laws.feedback_opf.circuit import Circuit
 from controller.laws.feedback_opf.estimator import Estimator
-from controller.laws.feedback_opf.feeder_limits import Effects, RatingLimits, VoltageLimits
+from controller.laws.feedback_opf.feeder_limits import RatingLimits, VoltageLimits
 from controller.laws.feedback_opf.messages import some_names
 from controller.laws.feedback_opf.model import Limits
+from controller.laws.feedback_opf.observer import are_steered
 from controller.laws.feedback_opf.picture import Picture
 from controller.laws.feedback_opf.readings import Readings
+from controller.laws.feedback_opf.regulators import Regulators
 from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace
 from controller.laws.feedback_opf.sensors import Sensors
 from controller.laws.feedback_opf.settings import CoordinatorSettings
@@ -54,13 +56,13 @@ class FeederModel:
         self._sensors, self._gain, self._pace = Sensors(len(readings.legs)), Gain(), Pace()
         reach_pu = np.abs(self._estimator.inverter_slopes) @ np.tile(ratings_va, 2)
         self._has_grip = reach_pu[readings.sensors] > _GRIP_PU
-        self._misfit = Misfit()
-        self._effects = Effects(circuit, by_inverter)
+        self._misfit = Misfit(self._estimator.tap_slopes[readings.sensors])
+        self._regulators = Regulators(network, ratings_va)
         watched = np.array([leg.watched for leg in network.legs]) & (circuit.leg_pu > 0.3)
         watched[readings.legs] = True
         owners = dict(zip(readings.legs.tolist(), readings.owners, strict=True))
-        self._voltages = VoltageLimits(self._effects, np.flatnonzero(watched), owners)
-        self._ratings = RatingLimits(self._effects, ratings_va.sum() or 1.0)
+        self._voltages = VoltageLimits(circuit, by_inverter, np.flatnonzero(watched), owners)
+        self._ratings = RatingLimits(circuit, by_inverter, ratings_va.sum() or 1.0)
 
         count = len(readings.values)
         self._residual = np.full(count, np.nan)  # each reading less the forecast's, smoothed
@@ -118,12 +120,9 @@ class FeederModel:
         self._gain.learn(real[own], modelled[own], valid)
         is_alive = ~np.isnan(real[own]) & ~self._sensors.doubted
         self._misfit.watch(real[own], modelled[own], is_alive)
-        # The sun moves the P of an inverter that is not held, and that is no sign of ringing.
-        offers = (each and each.body.offer for each in map(self._heard.get, self._inverters))
-        steered = self._powers - before
-        steered[: len(self._inverters)] *= [bool(offer and offer.held) for offer in offers]
+        steered = (self._powers - before) * are_steered(self._heard, self._inverters)
         self._ordered += self._gain.factor * (self._estimator.inverter_slopes[own] @ steered)
-        self._pace.watch(readings.values[own], self._ordered)
+        self._pace.watch(readings.values[own], self._ordered, self._moved[own] - self._ordered)
 
     def _estimate(self, silent: Mask, pace: float, checks: bool) -> None:
         readings, estimator, sensors = self._readings, self._estimator, self._sensors
@@ -141,15 +140,19 @@ class FeederModel:
         self._solve()
 
     def _limits(self, silent: Mask) -> list[Limits]:
-        self._effects.refresh(self._gain.factor)
         low_pu, high_pu = self._band_pu
         margin_pu = _MARGIN_PER_ERROR * max(self._estimator.sensor_error_pu - _HONEST_ERROR_PU, 0)
         margin_pu = min(margin_pu, (high_pu - low_pu) / 4)
         self._voltages.stand_at(*self._extremes_pu(), (low_pu + margin_pu, high_pu - margin_pu))
-        if not len(self._ratings.elements):
-            return [self._voltages]
-        self._ratings.stand_at(self._doubted_currents(silent))
-        return [self._voltages, self._ratings]
+        limits: list[Limits] = [self._voltages]
+        if len(self._ratings.elements):
+            self._ratings.stand_at(self._doubted_currents(silent))
+            limits.append(self._ratings)
+        if self._circuit.network.regulators:
+            regulated = self._readings.regulated
+            slopes = self._gain.factor * self._estimator.inverter_slopes[regulated]
+            limits += self._regulators.limits(self._modelled[regulated], slopes, self._powers)
+        return limits
 
     def _extremes_pu(self) -> tuple[Floats, Floats]:
         """By leg. Where a reading and the estimate differ, both must lie in the band."""

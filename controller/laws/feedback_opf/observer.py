@@ -11,7 +11,7 @@ from controller.laws.feedback_opf.model import Limits, LinearLimits
 from controller.laws.feedback_opf.response import FULL_PACE, Pace
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 
-__all__ = ["Floats", "NodesModel", "Observer", "reported_powers"]
+__all__ = ["Floats", "NodesModel", "Observer", "are_steered", "reported_powers"]
 
 
 def reported_powers(heard: Mapping[str, Heard], inverters: Sequence[str]) -> Floats:
@@ -20,6 +20,14 @@ def reported_powers(heard: Mapping[str, Heard], inverters: Sequence[str]) -> Flo
     return np.array(
         [report.p_w if report else np.nan for report in reports]
         + [report.q_var if report else np.nan for report in reports]
+    )
+
+
+def are_steered(heard: Mapping[str, Heard], inverters: Sequence[str]) -> Floats:
+    """1 for each of those powers that orders move, and 0 for a P that the sun moves."""
+    offers = (heard[name].body.offer if name in heard else None for name in inverters)
+    return np.array(
+        [float(bool(offer and offer.held)) for offer in offers] + [1.0] * len(inverters)
     )
 
 
@@ -43,7 +51,7 @@ class Observer:
         self.extremes = np.full((2, len(self.slopes)), np.nan)
         self.powers = np.full(2 * count, np.nan)
         self.pace = Pace()
-        self._read_pu, self._moved_pu = np.zeros((2, len(self.slopes)))
+        self._read_pu, self._moved_pu, self._ordered_pu = np.zeros((3, len(self.slopes)))
         self._rows: dict[str, list[int]] = {}
         for row, name in enumerate(self.owners):
             self._rows.setdefault(name, []).append(row)
@@ -52,7 +60,8 @@ class Observer:
     def update(self, heard: Mapping[str, Heard]) -> None:
         """A silent inverter is a fixed injection, whose effect is in the readings already."""
         powers = reported_powers(heard, self.inverters)
-        moved_pu = self.slopes @ np.nan_to_num(powers - self.powers)
+        change = np.nan_to_num(powers - self.powers)
+        moved_pu = self.slopes @ change
         expected = self.extremes + moved_pu
         read = np.full_like(expected, np.nan)
         for name, rows in self._rows.items():
@@ -66,7 +75,8 @@ class Observer:
                     read[:, rows] = [[min(phases_pu)], [max(phases_pu)]]
         self._read_pu = np.where(np.isnan(read[1]), self._read_pu, read[1])
         self._moved_pu += moved_pu
-        self.pace.watch(self._read_pu, self._moved_pu)
+        self._ordered_pu += self.slopes @ (change * are_steered(heard, self.inverters))
+        self.pace.watch(self._read_pu, self._ordered_pu, self._moved_pu - self._ordered_pu)
         blended = expected + self.pace.value * (read - expected)
         self.extremes = np.where(np.isnan(blended), np.fmax(expected, read), blended)
         self.powers = powers

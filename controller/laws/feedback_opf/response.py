@@ -22,10 +22,10 @@ _REMEMBERED_CYCLES = 900
 _RESTLESS = 2.0
 
 # Cycles, and the least swing that counts in them. A longer dead time makes a slower swing, and in
-# a short window noise can pass for a small one.
-_WINDOWS = {12: 0.015, 24: 0.001, 48: 0.001, 96: 0.001, 192: 0.001, 384: 0.001}
+# a short window noise or a restless load can pass for a small one.
+_WINDOWS = {12: 0.015, 24: 0.004, 48: 0.002, 96: 0.001, 192: 0.001, 384: 0.001}
 _SWINGS = 2.5  # in one window, each from one extreme to the other
-_OVERSHOOT = 1.3  # how much larger than the modelled swing the real one is
+_OVERSHOOT = 1.8  # the real swing over the modelled one; under 2, a swing dies away by itself
 _IN_STEP = 0.8  # the correlation of the two
 _SLOWEST_PACE = 0.01
 _PATIENCE_CYCLES = 600
@@ -61,7 +61,9 @@ class Misfit:
     A move is judged from rest to rest, so that it does not matter when each node took its reading.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, by_tap: Floats) -> None:
+        """`by_tap` has a column for each regulator. What a tap could have done is not judged."""
+        self._by_tap = by_tap
         self._move: Floats | None = None  # the real and the modelled change of each reading
         self._cycles = 0  # of this move
         self._clock = 0
@@ -93,8 +95,10 @@ class Misfit:
             return
         self._move, self._cycles = self._move + step, self._cycles + 1
         if not is_moving or self._cycles >= _LONGEST_MOVE_CYCLES:
-            real, modelled = np.nan_to_num(self._move)
-            if not is_moving and np.abs(modelled).max() > _JUDGED_PU and real.any():
+            valid = ~np.isnan(self._move).any(axis=0)
+            move, by_tap = self._move[:, valid].T, self._by_tap[valid]
+            real, modelled = (move - by_tap @ np.linalg.lstsq(by_tap, move)[0]).T
+            if not is_moving and np.abs(modelled).max(initial=0.0) > _JUDGED_PU and real.any():
                 missed = real @ real - max(real @ modelled, 0.0) ** 2 / (modelled @ modelled)
                 self._judged.append((self._clock, self._cycles, missed, real @ real))
             self._move = None
@@ -115,9 +119,9 @@ class Pace:
         self._patience = _PATIENCE_CYCLES
         self._has_recovered = False
 
-    def watch(self, read_pu: Floats, ordered_pu: Floats) -> None:
-        """`ordered_pu` is the running sum of what the model says the orders did to each reading."""
-        self._history.append(np.array([read_pu, ordered_pu]))
+    def watch(self, read_pu: Floats, ordered_pu: Floats, sunlit_pu: Floats) -> None:
+        """With the running sums of what the model says the orders, and the sun, did to each."""
+        self._history.append(np.array([read_pu - sunlit_pu, ordered_pu, sunlit_pu]))
         self._cycles += 1
         due = (w for w in _WINDOWS if self._cycles >= w and self._cycles % (w // 3) == 0)
         if any(map(self._rings, due)):
@@ -136,10 +140,10 @@ class Pace:
         suspects = (late_span > np.maximum(_WINDOWS[window], 0.6 * spans[0])) & (
             spans[0] > _OVERSHOOT * spans[1]
         )
-        suspects &= spans[1] > spans[0] / (2 * _MOST_GAIN)
+        suspects &= (spans[1] > spans[0] / (2 * _MOST_GAIN)) & (spans[0] > spans[2])
         if not suspects.any():
             return False
-        recent, spans = recent[:, :, suspects], spans[:, suspects]
+        recent, spans = recent[:, :2, suspects], spans[:2, suspects]
         travelled = np.abs(np.diff(recent, axis=0)).sum(axis=0)
         real, ordered = (recent - recent.mean(axis=0)).transpose(1, 0, 2)
         sizes = np.linalg.norm(real, axis=0) * np.linalg.norm(ordered, axis=0)

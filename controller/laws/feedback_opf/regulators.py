@@ -1,0 +1,52 @@
+"""Limits that keep the law from working against a tap changer.
+
+Absorbing Q lowers the voltage that a regulator watches. It then taps up, and the law must absorb
+more. When a cloud comes, all of that is undone, tap by tap. So Q should not push a regulator out of
+its dead band. And where the sun or the loads would, Q that is free holds it in.
+"""
+
+import numpy as np
+
+from controller.laws.feedback_opf.arrays import Floats
+from controller.laws.feedback_opf.model import POWER_PU, Limits, LinearLimits
+from controller.laws.network import Network
+
+_CLEARANCE = 0.2  # of the dead band's width, from each edge: its voltage is only estimated
+_LEAST_GRIP_PU = 0.002  # if all the Q of the fleet moves its voltage by less, it is left alone
+# For each var, in curtailed W. Holding is worth less than charging a battery, and so never costs
+# energy. Not pushing is worth some, but the law does take a tap that saves more.
+_HOLDING_PRICE = 0.02 / POWER_PU
+_PUSHING_PRICE = 0.5 / POWER_PU
+
+
+class Regulators:
+    def __init__(self, network: Network, ratings_va: Floats) -> None:
+        regulators = network.regulators
+        self._ratings_va = ratings_va
+        self._names = np.array([network.elements[item.element].name for item in regulators])
+        self._setpoints_pu = np.array([item.setpoint_pu for item in regulators])
+        self._reach_pu = (0.5 - _CLEARANCE) * np.array([item.dead_band_pu for item in regulators])
+
+    def limits(self, voltages_pu: Floats, slopes: Floats, powers: Floats) -> list[Limits]:
+        """By regulator: the voltage that it watches, and its slopes by the inverters' `powers`."""
+        count = len(self._ratings_va)
+        by_q = np.abs(slopes[:, count:])
+        held = np.flatnonzero(by_q @ self._ratings_va > _LEAST_GRIP_PU)
+        if not len(held):
+            return []
+        # Each limit is scaled to the var of the inverter that moves it most.
+        to_pu = np.tile(POWER_PU / self._ratings_va.sum() / by_q[held].max(axis=1), 2)
+        sides = np.concatenate([slopes[held], -slopes[held]])
+        above_pu = (voltages_pu - self._setpoints_pu)[held]
+        room_pu = np.tile(self._reach_pu[held], 2) - np.concatenate([above_pu, -above_pu])
+        # With no Q at all the law is never to blame, wherever that leaves the regulator.
+        blameless_pu = np.maximum(room_pu, -sides[:, count:] @ powers[count:])
+        sides_by_q = sides * (np.arange(2 * count) >= count)
+        places = 2 * self._names[held].tolist()
+        return [
+            LinearLimits("regulator", places, rows * to_pu[:, None], room * to_pu, price)
+            for rows, room, price in (
+                (sides, room_pu, _HOLDING_PRICE),
+                (sides_by_q, blameless_pu, _PUSHING_PRICE),
+            )
+        ]
