@@ -28,7 +28,7 @@ _PASSES_AFRESH = 3
 _HONEST_ERROR_PU = 0.001  # sensors that seem worse than this earn a margin
 _MARGIN_PER_ERROR = 0.7
 _DOUBT = 1.5  # standard deviations of a current, kept clear of its rating
-_GRIP_PU = 0.03  # a sensor is tested only if the whole fleet can move its voltage this far
+_GRIP_PU = 0.015  # a sensor is tested only if the whole fleet can move its voltage this far
 _TEST_PU = (0.003, 0.01)  # the least and the most that a doubted reading may ask for
 _FAR_PU = 0.003
 _WRONG_FACTOR = 1.6
@@ -53,10 +53,11 @@ class FeederModel:
         self._estimator = Estimator(
             circuit, readings.rows(), readings.leeway, by_inverter, ratings_va
         )
-        self._sensors, self._gain, self._pace = Sensors(len(readings.legs)), Gain(), Pace()
+        by_tap = self._estimator.tap_slopes[readings.sensors]
         reach_pu = np.abs(self._estimator.inverter_slopes) @ np.tile(ratings_va, 2)
-        self._has_grip = reach_pu[readings.sensors] > _GRIP_PU
-        self._misfit = Misfit(self._estimator.tap_slopes[readings.sensors])
+        self._sensors = Sensors(reach_pu[readings.sensors] > _GRIP_PU)
+        self._gain, self._pace = Gain(), Pace(by_tap)
+        self._misfit = Misfit(by_tap)
         self._regulators = Regulators(network, ratings_va)
         watched = np.array([leg.watched for leg in network.legs]) & (circuit.leg_pu > 0.3)
         watched[readings.legs] = True
@@ -151,7 +152,7 @@ class FeederModel:
         if self._circuit.network.regulators:
             regulated = self._readings.regulated
             slopes = self._gain.factor * self._estimator.inverter_slopes[regulated]
-            limits += self._regulators.limits(self._modelled[regulated], slopes, self._powers)
+            limits += self._regulators.limits(self._modelled[regulated], slopes)
         return limits
 
     def _extremes_pu(self) -> tuple[Floats, Floats]:
@@ -163,7 +164,8 @@ class FeederModel:
         low_pu, high_pu = np.where(sensors.stuck, np.nan, read_pu) + readings.spread_pu
         if sensors.left_out.any():
             # A doubted reading asks only for a small step, which shows whether it is alive.
-            doubted, is_tested = sensors.doubted, sensors.to_test & self._has_grip
+            doubted, is_tested = sensors.doubted, sensors.to_test
+            high_pu, low_pu = np.where(doubted & ~sensors.has_grip, np.nan, [high_pu, low_pu])
             over_pu, under_pu = high_pu - ceiling_pu, floor_pu - low_pu
             has_room_below = estimated_pu > floor_pu + _TEST_PU[1]
             lowers = (doubted & (over_pu > 0)) | (is_tested & has_room_below)

@@ -9,8 +9,12 @@ from scipy import sparse
 from controller.laws import Heard
 from controller.laws.feedback_opf.arrays import Floats, Mask
 from controller.laws.feedback_opf.circuit import Circuit
+from controller.laws.feedback_opf.regulators import Relays
 
 _METER_PU = 2.0  # the feeder's whole power counts as this much voltage, which sets a meter's weight
+# The estimator's slopes are never exact. Fitting readings more closely than this would drive it
+# along directions that it cannot see, such as a lower source behind a higher tap.
+_LINEAR_ERROR_PU = 0.0002
 _MOST_METERED = 10.0  # times the feeder's power: a larger reading is in the wrong unit
 
 
@@ -38,23 +42,14 @@ class Readings:
         self.regulated = slice(count + 2, None)
         setpoints_pu = [item.setpoint_pu for item in regulators]
         self.values = np.r_[np.full(count + 2, np.nan), setpoints_pu]
-        self.leeway = np.r_[np.zeros(count + 2), [item.dead_band_pu / 2 for item in regulators]]
+        dead_bands_pu = np.array([item.dead_band_pu for item in regulators])
+        self.leeway = np.r_[np.full(count + 2, _LINEAR_ERROR_PU), dead_bands_pu / 2]
         self.fresh: Mask = np.zeros(len(self.values), dtype=bool)
         # How far the lowest and the highest phase lie from a reading that is the mean of several.
         self.spread_pu = np.zeros((2, count))
         self._received_s: dict[str, float] = {}
 
-        self._relay_legs = np.array([at for item in regulators for at in item.legs], dtype=np.intp)
-        owner = [at for at, item in enumerate(regulators) for _ in item.legs]
-        shares = [1 / len(regulators[at].legs) for at in owner]
-        shape = (len(regulators), len(owner))
-        self._relay_mean = sparse.csr_array((shares, (owner, np.arange(len(owner)))), shape=shape)
-        firsts = np.flatnonzero(np.diff(owner, prepend=-1))
-        terminals = [circuit.first_terminal[item.element] + item.tapped[0] for item in regulators]
-        drops_ohm = [complex(item.r_ohm, item.x_ohm) for item in regulators]
-        self._relay_drop = sparse.csr_array(
-            (drops_ohm, (firsts, terminals)), shape=(len(owner), circuit.terminals.shape[0])
-        )
+        self._relays = Relays(circuit)
 
     def take(self, heard: Mapping[str, Heard], factor: float) -> None:
         """The circuit carries `factor` times the real powers."""
@@ -93,9 +88,8 @@ class Readings:
         circuit = self._circuit
         supplied = circuit.supplied_va() * self._per_va if self._meter else 0j
         parts: list[Any] = [circuit.leg_pu[self.legs], [supplied.real, supplied.imag]]
-        if len(self._relay_legs):
-            relay_pu = np.abs(self._relay_v()) / circuit.nominal_v[self._relay_legs]
-            parts.append(self._relay_mean @ relay_pu)
+        if circuit.network.regulators:
+            parts.append(self._relays.voltages_pu())
         return np.concatenate(parts)
 
     def rows(self) -> Any:
@@ -103,16 +97,5 @@ class Readings:
         circuit = self._circuit
         supplied = self._per_va * circuit.supplied_rows()
         return sparse.vstack(
-            [circuit.magnitude_rows(self.legs), supplied, self.relay_rows()], "csr"
+            [circuit.magnitude_rows(self.legs), supplied, self._relays.rows()], "csr"
         )
-
-    def relay_rows(self) -> Any:
-        circuit, legs = self._circuit, self._relay_legs
-        turn = np.exp(-1j * np.angle(self._relay_v())) / circuit.nominal_v[legs]
-        rows = circuit.across[legs] + self._relay_drop @ circuit.terminals
-        return self._relay_mean @ rows.multiply(turn[:, None])
-
-    def _relay_v(self) -> Any:
-        circuit = self._circuit
-        drop_v = self._relay_drop @ (circuit.terminals @ circuit.voltages)
-        return circuit.leg_v[self._relay_legs] + drop_v

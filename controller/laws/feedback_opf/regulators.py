@@ -5,9 +5,13 @@ more. When a cloud comes, all of that is undone, tap by tap. So Q should not pus
 its dead band. And where the sun or the loads would, Q that is free holds it in.
 """
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from controller.laws.feedback_opf.arrays import Floats
+from controller.laws.feedback_opf.circuit import Circuit
 from controller.laws.feedback_opf.model import POWER_PU, Limits, LinearLimits
 from controller.laws.network import Network
 
@@ -19,6 +23,37 @@ _HOLDING_PRICE = 0.02 / POWER_PU
 _PUSHING_PRICE = 0.5 / POWER_PU
 
 
+class Relays:
+    """The voltage that each regulator watches, after its line-drop compensation."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit, regulators = circuit, circuit.network.regulators
+        self._legs = np.array([at for item in regulators for at in item.legs], dtype=np.intp)
+        self._mean = np.zeros((len(regulators), len(self._legs)))
+        drop_ohm = sparse.lil_array((len(self._legs), len(circuit.terminal_points)), dtype=complex)
+        first = 0
+        for at, item in enumerate(regulators):
+            self._mean[at, first : first + len(item.legs)] = 1 / len(item.legs)
+            # The current is read where it flows on. In the regulator itself, a tap step would
+            # seem to drive a huge one through its tiny impedance.
+            own = circuit.first_terminal[item.element] + item.tapped[0]
+            onward = np.flatnonzero(circuit.terminal_points == circuit.terminal_points[own])
+            drop_ohm[first, onward[onward != own]] = complex(item.r_ohm, item.x_ohm)
+            first += len(item.legs)
+        self._watched = circuit.across[self._legs] - drop_ohm.tocsr() @ circuit.terminals
+
+    def voltages_pu(self) -> Floats:
+        volts = np.abs(self._watched @ self._circuit.voltages)
+        voltages_pu: Floats = self._mean @ (volts / self._circuit.nominal_v[self._legs])
+        return voltages_pu
+
+    def rows(self) -> Any:
+        """Their slopes, as `Circuit.magnitude_rows` gives them."""
+        turn = np.exp(-1j * np.angle(self._watched @ self._circuit.voltages))
+        mean = self._mean * turn / self._circuit.nominal_v[self._legs]
+        return sparse.csr_array(mean) @ self._watched
+
+
 class Regulators:
     def __init__(self, network: Network, ratings_va: Floats) -> None:
         regulators = network.regulators
@@ -27,8 +62,8 @@ class Regulators:
         self._setpoints_pu = np.array([item.setpoint_pu for item in regulators])
         self._reach_pu = (0.5 - _CLEARANCE) * np.array([item.dead_band_pu for item in regulators])
 
-    def limits(self, voltages_pu: Floats, slopes: Floats, powers: Floats) -> list[Limits]:
-        """By regulator: the voltage that it watches, and its slopes by the inverters' `powers`."""
+    def limits(self, voltages_pu: Floats, slopes: Floats) -> list[Limits]:
+        """By regulator: the voltage that it watches, and its slopes by the inverters' powers."""
         count = len(self._ratings_va)
         by_q = np.abs(slopes[:, count:])
         held = np.flatnonzero(by_q @ self._ratings_va > _LEAST_GRIP_PU)
@@ -39,14 +74,12 @@ class Regulators:
         sides = np.concatenate([slopes[held], -slopes[held]])
         above_pu = (voltages_pu - self._setpoints_pu)[held]
         room_pu = np.tile(self._reach_pu[held], 2) - np.concatenate([above_pu, -above_pu])
-        # With no Q at all the law is never to blame, wherever that leaves the regulator.
-        blameless_pu = np.maximum(room_pu, -sides[:, count:] @ powers[count:])
         sides_by_q = sides * (np.arange(2 * count) >= count)
         places = 2 * self._names[held].tolist()
         return [
             LinearLimits("regulator", places, rows * to_pu[:, None], room * to_pu, price)
             for rows, room, price in (
                 (sides, room_pu, _HOLDING_PRICE),
-                (sides_by_q, blameless_pu, _PUSHING_PRICE),
+                (sides_by_q, room_pu.clip(0.0), _PUSHING_PRICE),
             )
         ]

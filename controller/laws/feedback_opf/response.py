@@ -112,8 +112,10 @@ class Pace:
     ends it whatever the delay.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, by_tap: Floats | None = None) -> None:
+        """`by_tap` has a column for each regulator. What a tap could have done does not count."""
         self.value = FULL_PACE
+        self._by_tap = by_tap if by_tap is not None and 0 < by_tap.shape[1] < len(by_tap) else None
         self._history: deque[Floats] = deque(maxlen=max(_WINDOWS))
         self._cycles = 0  # since the pace last changed
         self._patience = _PATIENCE_CYCLES
@@ -135,6 +137,9 @@ class Pace:
     def _rings(self, window: int) -> bool:
         stride = max(window // 24, 1)
         recent = np.array([self._history[-at] for at in range(window, 0, -stride)])
+        if self._by_tap is not None:
+            unexplained = np.nan_to_num(recent[:, 0] - recent[:, 1] - (recent[0, 0] - recent[0, 1]))
+            recent[:, 0] -= (self._by_tap @ np.linalg.lstsq(self._by_tap, unexplained.T)[0]).T
         spans = np.ptp(recent, axis=0)
         late_span = np.ptp(recent[len(recent) // 2 :, 0], axis=0)
         suspects = (late_span > np.maximum(_WINDOWS[window], 0.6 * spans[0])) & (

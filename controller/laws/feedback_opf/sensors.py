@@ -26,7 +26,10 @@ _CONFUSED_CYCLES = 100
 
 
 class Sensors:
-    def __init__(self, count: int) -> None:
+    """`has_grip` marks the voltages that the inverters can move far enough for a test."""
+
+    def __init__(self, has_grip: Mask) -> None:
+        self.has_grip, count = has_grip, len(has_grip)
         self.stuck: Mask = np.zeros(count, dtype=bool)
         self.still: Mask = np.zeros(
             count, dtype=bool
@@ -95,7 +98,8 @@ class Sensors:
         unseen_pu = self._resolution_pu * (self._changes >= _CHANGES_TO_KNOW_RESOLUTION)
         ignored_pu = span[1] - span[0] - unseen_pu
         self._has_ignored = ignored_pu > _DOUBTED_PU
-        is_suspect = fresh & (self._has_jumped | self._has_ignored | self.doubted)
+        is_suspect = self._has_jumped | self._has_ignored | self.doubted
+        is_suspect = fresh & np.where(self.has_grip, is_suspect, ignored_pu > _STUCK_PU)
         self.still = (self._unchanged >= _STILL_READINGS) & (self.still | is_suspect)
         self._still_readings = np.where(self.still, self._still_readings + fresh, 0)
         enough_pu = np.where(self._still_readings > _TEST_READINGS, _DOUBTED_PU, _STUCK_PU)
