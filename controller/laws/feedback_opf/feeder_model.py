@@ -18,7 +18,7 @@ from controller.laws.feedback_opf.observer import are_steered
 from controller.laws.feedback_opf.picture import Picture
 from controller.laws.feedback_opf.readings import Readings
 from controller.laws.feedback_opf.regulators import Regulators
-from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace
+from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace, Unrest
 from controller.laws.feedback_opf.sensors import Sensors
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 from controller.laws.network import Network
@@ -56,7 +56,7 @@ class FeederModel:
         by_tap = self._estimator.tap_slopes[readings.sensors]
         reach_pu = np.abs(self._estimator.inverter_slopes) @ np.tile(ratings_va, 2)
         self._sensors = Sensors(reach_pu[readings.sensors] > _GRIP_PU)
-        self._gain, self._pace = Gain(), Pace(by_tap)
+        self._gain, self._pace, self._unrest = Gain(), Pace(by_tap), Unrest()
         self._misfit = Misfit(by_tap)
         self._regulators = Regulators(network, ratings_va)
         watched = np.array([leg.watched for leg in network.legs]) & (circuit.leg_pu > 0.3)
@@ -135,6 +135,10 @@ class FeederModel:
         used[readings.sensors] &= ~sensors.left_out
         # A reading that was left out starts afresh, so that its old values leave no trace.
         smoothed = np.where(self._used & used, self._residual, residual)
+        if checks and (is_read := used[readings.sensors]).any():
+            off_centre_pu = np.abs(self._modelled[readings.sensors] - sum(self._band_pu) / 2)
+            surprise_pu = np.where(is_read, (residual - smoothed)[readings.sensors], 0.0)
+            self._unrest.watch(surprise_pu, int((is_read * off_centre_pu).argmax()))
         weight = pace * (readings.fresh | (pace == 1))
         self._residual, self._used = smoothed + weight * (residual - smoothed), used
         estimator.fit(self._residual, used, silent, pace)
@@ -143,7 +147,7 @@ class FeederModel:
     def _limits(self, silent: Mask) -> list[Limits]:
         low_pu, high_pu = self._band_pu
         margin_pu = _MARGIN_PER_ERROR * max(self._estimator.sensor_error_pu - _HONEST_ERROR_PU, 0)
-        margin_pu = min(margin_pu, (high_pu - low_pu) / 4)
+        margin_pu = min(margin_pu + self._unrest.margin_pu, (high_pu - low_pu) / 4)
         self._voltages.stand_at(*self._extremes_pu(), (low_pu + margin_pu, high_pu - margin_pu))
         limits: list[Limits] = [self._voltages]
         if len(self._ratings.elements):

@@ -1,6 +1,7 @@
 """How the real feeder answers to the inverters, beside how the model says that it should."""
 
 from collections import deque
+from math import sqrt
 from statistics import median, median_low
 
 import numpy as np
@@ -20,6 +21,11 @@ _JUDGED_PU = 0.008
 _LONGEST_MOVE_CYCLES = 30
 _REMEMBERED_CYCLES = 900
 _RESTLESS = 2.0
+
+_UNREST_CYCLES = 41
+_QUIET_PU = 0.0001
+_MARGIN_PER_UNREST = 4.0
+_MOST_MARGIN_PU = 0.003
 
 # Cycles, and the least swing that counts in them. A longer dead time makes a slower swing, and in
 # a short window noise or a restless load can pass for a small one.
@@ -102,6 +108,28 @@ class Misfit:
                 missed = real @ real - max(real @ modelled, 0.0) ** 2 / (modelled @ modelled)
                 self._judged.append((self._clock, self._cycles, missed, real @ real))
             self._move = None
+
+
+class Unrest:
+    """How far moving loads keep carrying the voltage before the law can answer.
+
+    Noise does not count, because its errors do not last from one cycle to the next. Nor does a
+    single step, because this is a median.
+    """
+
+    def __init__(self) -> None:
+        self._last_pu: Floats | float = 0.0
+        self._lasting_pu = deque([0.0] * _UNREST_CYCLES, maxlen=_UNREST_CYCLES)
+
+    @property
+    def margin_pu(self) -> float:
+        return min(_MARGIN_PER_UNREST * median(self._lasting_pu), _MOST_MARGIN_PU)
+
+    def watch(self, surprise_pu: Floats, sensor: int) -> None:
+        """By sensor: its reading less what was expected. The given one is nearest to a limit."""
+        product = float((surprise_pu * self._last_pu)[sensor])
+        self._lasting_pu.append(sqrt(product) if product > _QUIET_PU**2 else 0.0)
+        self._last_pu = surprise_pu
 
 
 class Pace:
