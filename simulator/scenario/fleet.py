@@ -129,7 +129,7 @@ def _limits(scenario: Scenario, node: Inverter | Meter) -> Keys:
         for key, kilo in (
             ("q_inject_max_kvar" if absorbs_more else "q_max_kvar", inject_kvar),
             ("q_absorb_max_kvar", absorb_kvar),
-            ("charge_max_kw", node.battery and node.battery.power_kw),
+            ("charge_max_kw", node.battery.power_kw if node.battery else None),
         ):
             if kilo is not None and not scenario.is_dc:
                 given = limits.get(key)
