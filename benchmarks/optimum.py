@@ -1,14 +1,19 @@
-"""How the optimum's CPU time grows with the grid. Run: python -m benchmarks.optimum"""
+"""How the optimum's CPU time grows with the grid."""
 
 import time
+from collections.abc import Iterator
+from pathlib import Path
 from random import Random
 
+from benchmarks.measure import Row
 from simulator.grid.flow import AcFlow
 from simulator.grid.model import PHASES, Bus, Connection, Grid, Line, Load, Source
 from simulator.optimum import least_curtailment
 
 _BUSES_FOR_AN_INVERTER = 100
 _VOLTAGE_V = 20e3
+_SEEDS = 3
+_MOST_TIMES = 15
 
 
 def region(buses: int, seed: int, *, rated: bool, phases: bool) -> AcFlow:
@@ -38,27 +43,29 @@ def region(buses: int, seed: int, *, rated: bool, phases: bool) -> AcFlow:
     return AcFlow(grid, [Connection(str(at), PHASES[at % 3] if phases else None) for at in places])
 
 
-def cpu_s(flow: AcFlow) -> tuple[float, float]:
-    """The time from a cold start, and the share of the sun that the optimum curtails."""
+def cpu_s(flow: AcFlow) -> float:
+    """From a cold start."""
     rating_va = [2e6 if flow.balanced else 1e6] * len(flow.connections)
     available_w = [0.95 * each for each in rating_va]
     start_s = time.process_time()
     best = least_curtailment(flow, rating_va, available_w, (0.95, 1.05), watched="buses")
     if not best.feasible:
         raise RuntimeError("the optimum left a limit violated")
-    return time.process_time() - start_s, best.curtailed_w / sum(available_w)
+    return time.process_time() - start_s
 
 
-def main(seeds: int = 3) -> None:
-    for rated, phases in ((False, False), (True, False), (True, True)):
-        means_s = []
-        for buses in (2_000, 20_000):
-            runs = [cpu_s(region(buses, seed, rated=rated, phases=phases)) for seed in range(seeds)]
-            mean_s, share = (sum(each) / seeds for each in zip(*runs, strict=True))
-            means_s.append(mean_s)
-            print(f"{rated=}, {phases=}, {buses:,} buses: {mean_s:.2f} s, {share:.1%} curtailed")
-        print(f"  ten times the size takes {means_s[1] / means_s[0]:.1f} times as long")
-
-
-if __name__ == "__main__":
-    main()
+def rows(_folder: Path) -> Iterator[Row]:
+    cases = {"no ratings": (False, False), "ratings": (True, False), "single-phase": (True, True)}
+    for name, (rated, phases) in cases.items():
+        small_s, large_s = (
+            sum(cpu_s(region(buses, seed, rated=rated, phases=phases)) for seed in range(_SEEDS))
+            / _SEEDS
+            for buses in (2_000, 20_000)
+        )
+        yield Row(
+            f"the optimum for 200 inverters on 20,000 buses, {name}",
+            f"{large_s:.2f} s, {large_s / small_s:.1f} times",
+            f"{small_s:.2f} s: 20 on 2,000",
+            f"at most {_MOST_TIMES} times",
+            large_s <= _MOST_TIMES * small_s,
+        )

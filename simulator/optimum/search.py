@@ -3,14 +3,18 @@
 import numpy as np
 
 from simulator.grid.flow import Floats, FlowError
-from simulator.optimum.problem import Point, Problem
-from simulator.optimum.step import Stepper
+from simulator.optimum.problem import VIOLATION_COST, Point, Problem
+from simulator.optimum.step import StepError, Stepper
 
 _NEAR_BAND_PU = 0.05
 _SETTLED_COST = 1e-7
 _SMALL_GAIN = 1e-5
 _MAX_ROUNDS = 80
-_ROUNDS_TO_LAND = 10
+_FREE_ROUNDS = 70  # after which each step is shorter than the last, so that the search lands
+# Where the band is out of reach, the worst voltage outweighs all else. It settles to 1e-6 p.u.
+_OUT_OF_REACH_PU = 1e-3
+_SETTLED_OUT_OF_REACH = 1e-6 * VIOLATION_COST
+_FREE_ROUNDS_OUT_OF_REACH = 8
 _TRUSTED_PU = 0.03  # the most by which a step may miss the voltages that it expected
 _SAME_SLOPES = 0.01  # of a rating: they take much of the time, so they serve nearby points too
 
@@ -34,16 +38,21 @@ def first_point(problem: Problem, guesses: list[Floats]) -> Point:
 def descend(problem: Problem, point: Point) -> Point:
     """Improve on `point`, which must be the state that the flow solved last."""
     stepper = Stepper(problem, point)
-    best, reach, sloped_at = point, 2.0, None
-    last_promise = np.inf
-    for rounds_left in range(_MAX_ROUNDS, 0, -1):
-        if sloped_at is None or np.abs(point.setpoints - sloped_at).max() > _SAME_SLOPES:
-            try:
+    best, reach, sloped_at, last_promise = point, 2.0, None, np.inf
+    for rounds in range(_MAX_ROUNDS):
+        try:
+            if sloped_at is None or np.abs(point.setpoints - sloped_at).max() > _SAME_SLOPES:
                 slopes, sloped_at = problem.slopes(point), point.setpoints
-            except FlowError:  # on the edge of voltage collapse
-                break
-        target = stepper.step(point, slopes, reach)
-        if point.cost - target.cost < _SETTLED_COST and point.cost <= best.cost + _SETTLED_COST:
+            target = stepper.step(point, slopes, reach)
+        except FlowError:  # on the edge of voltage collapse
+            break
+        except StepError:
+            if not rounds:
+                raise
+            break
+        is_out_of_reach = target.violation_pu > _OUT_OF_REACH_PU
+        settled = _SETTLED_OUT_OF_REACH if is_out_of_reach else _SETTLED_COST
+        if rounds and max(point.cost - target.cost, point.cost - best.cost) < settled:
             break
         if abs(last_promise - target.cost) < _SMALL_GAIN:  # creeping along a flat ridge
             stepper.damping = min(100 * stepper.damping, 1.0)
@@ -57,7 +66,8 @@ def descend(problem: Problem, point: Point) -> Point:
         # what mending costs, and only the answer has to be inside.
         hoped = stepper.merit(point) - stepper.merit(target)
         missed = stepper.mending_cost(trial) - stepper.mending_cost(target)
-        if missed > 0.9 * hoped or rounds_left < _ROUNDS_TO_LAND:
+        free_rounds = _FREE_ROUNDS_OUT_OF_REACH if is_out_of_reach else _FREE_ROUNDS
+        if missed > 0.9 * hoped or rounds >= free_rounds:
             reach = length / 2
         elif missed < 0.5 * hoped:
             reach = max(reach, 2 * length)

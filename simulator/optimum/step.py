@@ -27,6 +27,10 @@ _FIXED_TANGENTS = np.radians([-60, -30, 30, 60])
 _TURNED_TANGENTS = np.radians([0, -25, 25, -80, 80, 180])
 
 
+class StepError(VoltmeshError):
+    """The programme for a step has no answer."""
+
+
 class Stepper:
     """Few limits ever bind, so each joins the programme only once it is violated."""
 
@@ -79,6 +83,7 @@ class Stepper:
     def _enlist(self, point: Point, each: int) -> bool:
         """Add the worst few violations of each neighbourhood. Were there any?"""
         outside_pu = self._problem.outside_pu(point.voltages_pu)
+        outside_pu -= outside_pu[self._voltages].max(initial=0.0)  # only the worst one costs
         of_voltages, of_currents = self._neighbourhoods
         more_voltages = _add_worst(self._voltages, outside_pu, of_voltages, each)
         return _add_worst(self._currents, point.overloads_pu, of_currents, each) or more_voltages
@@ -143,7 +148,7 @@ class Stepper:
             np.r_[upper, unbounded, np.full(1 + rated, np.inf)],
         )
         if solution is None and dense:
-            raise VoltmeshError("the solver of the optimum did not converge")
+            raise StepError("the solver of the optimum did not converge")
         if solution is None:  # without the states it is slower, but better conditioned
             return self._solve(point, slopes, reach, dense=True)
 

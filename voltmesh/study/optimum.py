@@ -1,5 +1,6 @@
 """The centralised optimum, run through a scenario as if it were a law."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -42,6 +43,9 @@ class OptimumBench:
         self._stride = stride or steps_between_samples(scenario)
         self._start: Optimum | None = None
         self._moment: object = None  # all that the last answer rests on
+        if self.plant.tap_positions:  # as under a law, the taps first settle without control
+            with suppress(FlowError):
+                self.plant.advance(0.0)
         self._advance()
 
     def __enter__(self) -> Self:

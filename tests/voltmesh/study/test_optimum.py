@@ -63,3 +63,12 @@ def test_it_holds_a_cable_against_solar_that_no_law_knows_of(respect, loading_pc
     keys["grid"]["lines"][0]["max_current_a"] = 25
     summary = optimum(keys)
     assert summary["loading_max_pct"] == pytest.approx(loading_pct, abs=0.1 if respect else 2)
+
+
+def test_it_answers_a_tap_in_the_same_moment():
+    wound = {"from": "mv", "to": "0", "rating_kva": 250, "from_kv": 20, "to_kv": 0.4, "uk_pct": 4}
+    keys = weak_street(duration_s=30, events=[{"at_s": 2, "kind": "source", "voltage_pu": 1.01}])
+    keys["grid"] |= {"source": "mv", "transformers": [wound | {"setpoint_pu": 1.04, "delay_s": 5}]}
+    summary = optimum(keys)
+    assert summary["tap_operations"] == 2
+    assert summary["voltage_max_pu"] == pytest.approx(1.05, abs=2e-5)
