@@ -14,6 +14,7 @@ GROUPS = (
     "scale",
     "fleet",
     "solvers",
+    "optimum",
     "days",
     "opendss",
     "inverters",

@@ -16,7 +16,8 @@ _OUT_OF_REACH_PU = 1e-3
 _SETTLED_OUT_OF_REACH = 1e-6 * VIOLATION_COST
 _FREE_ROUNDS_OUT_OF_REACH = 8
 _TRUSTED_PU = 0.03  # the most by which a step may miss the voltages that it expected
-_SAME_SLOPES = 0.01  # of a rating: they take much of the time, so they serve nearby points too
+# Slopes take much of the time, so they serve nearby points too: within these parts of a rating.
+_SAME_SLOPES_MEAN, _SAME_SLOPES_MOST = 0.005, 0.25
 
 
 def first_point(problem: Problem, guesses: list[Floats]) -> Point:
@@ -41,7 +42,7 @@ def descend(problem: Problem, point: Point) -> Point:
     best, reach, sloped_at, last_promise = point, 2.0, None, np.inf
     for rounds in range(_MAX_ROUNDS):
         try:
-            if sloped_at is None or np.abs(point.setpoints - sloped_at).max() > _SAME_SLOPES:
+            if sloped_at is None or _has_moved(problem, point.setpoints - sloped_at):
                 slopes, sloped_at = problem.slopes(point), point.setpoints
             target = stepper.step(point, slopes, reach)
         except FlowError:  # on the edge of voltage collapse
@@ -74,6 +75,11 @@ def descend(problem: Problem, point: Point) -> Point:
         best = min(best, trial, key=lambda each: each.cost)
         point = trial
     return best
+
+
+def _has_moved(problem: Problem, change: Floats) -> bool:
+    lengths = np.hypot(*change)
+    return bool(problem.weights @ lengths > _SAME_SLOPES_MEAN or lengths.max() > _SAME_SLOPES_MOST)
 
 
 def _surprise_pu(trial: Point, target: Point) -> float:

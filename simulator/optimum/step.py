@@ -1,6 +1,5 @@
 """One step of the search: the best setpoints if voltages and currents were linear in them."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,7 @@ _DAMPING = 1e-5
 _PAID = 1e-8  # a limit with a lower price does not bind
 _STIFF = 100.0
 _LONG_STEPS = 3
-# Violations in a neighbourhood mostly share a cause, so one is tried at a time before many are.
-_FRUGAL_PASSES = 6
+_MOST_PASSES = 4  # of the programme in one step
 # A step that breaks a limit outside the programme by less than this is not solved again.
 _MENDED_LATER_PU, _MENDED_LATER_RATING = 0.005, 0.25
 # A rating is a circle. It is its tangent at the present angle, its curvature at its price, and a
@@ -50,8 +48,8 @@ class Stepper:
         self._steps += 1
         if self._steps <= _LONG_STEPS:  # what the last one violated may be far from binding now
             self._keep_only_binding()
-        self._enlist(point, 1)
-        for passes in itertools.count():
+        self._enlist(point)
+        for _ in range(_MOST_PASSES):
             change, violation_pu, overloads_pu = self._solve(point, slopes, reach)
             voltages_pu, currents_pu = slopes.times(change)
             target = self._problem.judge(
@@ -63,9 +61,7 @@ class Stepper:
                 target.violation_pu > violation_pu + _MENDED_LATER_PU
                 or (target.overloads_pu[~self._currents] > _MENDED_LATER_RATING).any()
             )
-            if is_far_out and passes < _FRUGAL_PASSES:
-                self._keep_only_binding()
-            if not (is_far_out and self._enlist(target, 2 ** max(passes - _FRUGAL_PASSES, 0))):
+            if not is_far_out or not self._enlist(target):
                 break
         return self._problem.judge_as(target, violation_pu, overloads_pu)
 
@@ -80,13 +76,13 @@ class Stepper:
         self._voltages = self._voltage_prices > _PAID
         self._currents = self._current_prices > _PAID
 
-    def _enlist(self, point: Point, each: int) -> bool:
-        """Add the worst few violations of each neighbourhood. Were there any?"""
+    def _enlist(self, point: Point) -> bool:
+        """Add the worst violation of each neighbourhood: the others mostly share its cause."""
         outside_pu = self._problem.outside_pu(point.voltages_pu)
         outside_pu -= outside_pu[self._voltages].max(initial=0.0)  # only the worst one costs
         of_voltages, of_currents = self._neighbourhoods
-        more_voltages = _add_worst(self._voltages, outside_pu, of_voltages, each)
-        return _add_worst(self._currents, point.overloads_pu, of_currents, each) or more_voltages
+        more_voltages = _add_worst(self._voltages, outside_pu, of_voltages)
+        return _add_worst(self._currents, point.overloads_pu, of_currents) or more_voltages
 
     def _solve(
         self, point: Point, slopes: Slopes, reach: float, dense: bool = False
@@ -180,12 +176,11 @@ def _over_variables(slopes: Slopes, rows: Any, dense: bool) -> Any:
     return sparse.hstack([direct, sparse.diags_array(1.0 - is_direct) @ rows])
 
 
-def _add_worst(chosen: NDArray[np.bool_], excess: Floats, groups: Indices, each: int) -> bool:
-    """Choose up to `each` more in every group: those with the largest excess above 0."""
+def _add_worst(chosen: NDArray[np.bool_], excess: Floats, groups: Indices) -> bool:
+    """Choose one more in every group: that with the largest excess above 0. Was there any?"""
     over = np.flatnonzero((excess > 0) & ~chosen)
-    over = over[np.lexsort((-excess[over], groups[over]))]
-    ranks = np.arange(len(over)) - np.searchsorted(groups[over], groups[over])
-    chosen[over[ranks < each]] = True
+    over = over[np.argsort(-excess[over])]
+    chosen[over[np.unique(groups[over], return_index=True)[1]]] = True
     return bool(len(over))
 
 
