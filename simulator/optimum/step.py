@@ -14,7 +14,7 @@ from simulator.optimum.problem import Q_COST, VIOLATION_COST, Point, Problem
 
 _DAMPING = 1e-5
 _PAID = 1e-8  # a limit with a lower price does not bind
-_STIFF = 100.0
+_STIFF = 100.0  # ratings of current for 1% of voltage
 _LONG_STEPS = 3
 _MOST_PASSES = 4  # of the programme in one step
 # A step that breaks a limit outside the programme by less than this is not solved again.

@@ -145,7 +145,6 @@ class Setup:
     engine: Engine = AcFlow
     load_variation_pct: float = 0.0
     load_factors: Floats | None = None  # each real load over its forecast
-    impedance_factors: Mapping[str, float] = field(default_factory=dict)  # in `grid` already
     # By place in `grid.loads` or `grid.generators`: the factor over time on each one's power.
     own_load_series: Mapping[int, Series] = field(default_factory=dict)  # not `load_series`
     own_load_q_series: Mapping[int, Series] = field(default_factory=dict)  # if Q differs from P

@@ -9,14 +9,14 @@ from msgspec import Meta, structs
 
 from protocols.errors import FieldError
 from protocols.files.typed import Section
-from simulator.grid.model import Generator, Line, Names, Phase, Transformer
+from simulator.grid.model import Generator, Line, Names, Phase, Tap, Transformer
 from simulator.plant.spec import Kilo, Setup
 from simulator.series import Series
 
 # msgspec 0.23 crashes on a union of a bounded number and a pair, so Mismatch checks the bounds.
 Factor = float | tuple[float, ...]
 _BOUNDS = {"load_scale": (0, 1000), "impedance_scale": (0.01, 100)}
-B = TypeVar("B", Line, Transformer)
+B = TypeVar("B", Line, Transformer, Tap)
 
 
 class UnknownSolar(Section, frozen=True, kw_only=True):
@@ -55,9 +55,7 @@ def real_setup(setup: Setup, mismatch: Mismatch, sun: Series | None) -> Setup:
         return setup
     grid = setup.grid
     drawn = _draw(mismatch.impedance_scale, len(grid.branches), f"impedances/{setup.seed}")
-    factors = {
-        item.name: each for item, each in zip(grid.branches, drawn, strict=True) if each != 1
-    }
+    factors = {item.name: each for item, each in zip(grid.branches, drawn, strict=True)}
     states = dict.fromkeys(mismatch.open, False) | dict.fromkeys(mismatch.closed, True)
     lines = (
         structs.replace(line, in_service=states.get(line.name, line.in_service))
@@ -71,8 +69,8 @@ def real_setup(setup: Setup, mismatch: Mismatch, sun: Series | None) -> Setup:
     first = len(grid.generators)
     real = structs.replace(
         grid,
-        lines=tuple(_scaled(line, factors) for line in lines),
-        transformers=tuple(_scaled(item, factors) for item in grid.transformers),
+        lines=tuple(_scaled(line, factors[line.name]) for line in lines),
+        transformers=tuple(_scaled_transformer(item, factors) for item in grid.transformers),
         generators=(*grid.generators, *solar),
     )
     places = range(first, first + len(solar))
@@ -80,7 +78,6 @@ def real_setup(setup: Setup, mismatch: Mismatch, sun: Series | None) -> Setup:
         setup,
         grid=real,
         load_factors=np.array(_draw(mismatch.load_scale, len(grid.loads), f"loads/{setup.seed}")),
-        impedance_factors=factors,
         sunlit_generators=(*setup.sunlit_generators, *places),
         generator_series={**setup.generator_series, **(dict.fromkeys(places, sun) if sun else {})},
     )
@@ -93,8 +90,22 @@ def _draw(scale: Factor, count: int, seed: str) -> list[float]:
     return [random.uniform(*scale) for _ in range(count)]
 
 
-def _scaled(branch: B, factors: dict[str, float]) -> B:
-    factor = factors.get(branch.name, 1.0)
+def _scaled_transformer(item: Transformer, factors: dict[str, float]) -> Transformer:
+    """At every position of its tap changer."""
+
+    def scaled(name: str, taps: tuple[Tap, ...]) -> tuple[Tap, ...]:
+        return tuple(_scaled(tap, factors[name]) for tap in taps)
+
+    if (regulator := item.regulator) is not None:
+        others = tuple((name, scaled(name, taps)) for name, taps in regulator.other_arms)
+        taps = scaled(item.name, regulator.taps)
+        item = structs.replace(
+            item, regulator=structs.replace(regulator, taps=taps, other_arms=others)
+        )
+    return _scaled(item, factors[item.name])
+
+
+def _scaled(branch: B, factor: float) -> B:
     return structs.replace(
         branch,
         r_ohm=factor * branch.r_ohm,

@@ -136,7 +136,10 @@ class OwnSeries:
             {"file": value} if isinstance(value, str) else value, SeriesSpec, (key,)
         )
         spellings = {column_key(name): name for name in known}
-        table = read_table(document.resolve(spec.file), spellings, spec.decimal)
+        if not (path := document.resolve(spec.file)).is_file():
+            cure = "name a table with a column for each element, or list the elements one by one"
+            raise document.error((key,), f"there is no file {path}; {cure}")
+        table = read_table(path, spellings, spec.decimal)
         columns = {
             heading if heading in known else spellings[spelt]: heading
             for heading, spelt in zip(table.headings, table.keys, strict=True)

@@ -84,6 +84,13 @@ def test_a_far_bus_is_held_whichever_way_the_transformer_is_written(ends):
     assert plant.state.bus_voltage_pu[2] == pytest.approx(1, abs=0.01)
 
 
+def test_a_real_impedance_outlasts_a_move_of_the_tap():
+    keys = {"grid": village(), "source_voltage_pu": 1.05, "plant": {"impedance_scale": 2}}
+    plant = plant_of(keys)
+    assert plant.tap_positions["mv-a"] > 0
+    assert plant.flow.grid.transformers[0].x_ohm == pytest.approx(2 * 0.04 * 400**2 / 250e3)
+
+
 def test_a_table_gives_what_the_inline_keys_give(tmp_path):
     (tmp_path / "transformers.csv").write_text(
         "from,to,rating_kva,from_kv,to_kv,uk_pct,Setpoint (p.u.),deadband_pu,Delay (s),tap_step_%\n"

@@ -97,6 +97,8 @@ def test_a_load_follows_the_series_of_its_name_its_profile_or_its_bus(table):
     assert "profile shop: not used" in scenario_of(keys).notes[0]
     with pytest.raises(InputError, match="no load has that name, profile or bus"):
         scenario_of(keys | {"load_profiles": {"load9": "household"}})
+    with pytest.raises(InputError, match="load_profiles: there is no file household; name a"):
+        scenario_of(keys | {"load_profiles": "household"})
 
 
 def test_a_generator_follows_its_series_whether_or_not_it_is_taken_over(town, table):
