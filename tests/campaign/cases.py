@@ -12,17 +12,23 @@ DC_UNDER_STRAIN = {
     "events": [{"at_s": 0, "kind": "load", "scale": 3, "buses": ["chargers"]}],
     "node": {"limits": {"voltage_ramp_pct_per_s": 1}},
 }
-OPF_WITH_OPTIONS = {
-    "laws": {
+OPF_WITH_OPTIONS = street(
+    4,
+    available_kw=9,
+    span_km=0.15,
+    source_voltage_pu=1.03,
+    solar_scale=1,
+    laws={
         "options": {
             "kind": "feedback-opf",
             "margin_pu": 0.002,
             "equal_shares": True,
-            "export_limit_kw": 5000,
+            "export_limit_kw": 26,
         }
     },
-    "meters": [{"name": "substation", "bus": "1", "source": True}],
-}
+    meters=[{"name": "substation", "bus": "0", "source": True}],
+)
+del OPF_WITH_OPTIONS["law"]
 
 
 def total_and_voltage_gap(healed, untouched):

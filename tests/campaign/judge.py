@@ -28,15 +28,17 @@ class Judge:
         self._core = self._snapshot = self._seen_pu = None
         self._cap_w = self._standing_w = None
         self._recent_limits = []
-        self._blind_cycles = self._stop_cycles = 0
+        self._blind_cycles = self._stop_cycles = self._unnoticed_cycles = 0
         self._command, self._unit.command = self._unit.command, self._spy
 
     def before_step(self):
         self._before = None
+        self._unnoticed_cycles -= 1
         self._true_pu = max(self._unit.voltages_pu)
         if (standing_w := self._unit.standing_limit_w) != self._standing_w:
             self._standing_w = standing_w
-            self._stop_cycles = -math.ceil(NOTICED_WITHIN_S / self._period_s)  # it replaced ours
+            self._unnoticed_cycles = math.ceil(NOTICED_WITHIN_S / self._period_s)
+            self._stop_cycles = -self._unnoticed_cycles  # it replaced ours
             self._cap_w = standing_w if self._could_be_noticed(standing_w) else None
 
     def after_step(self):
@@ -122,6 +124,9 @@ class Judge:
         starts_blindly = unit.fault == "frozen" and is_taken
         voltage_pu = self._true_pu if self._seen_pu is None else self._seen_pu
         is_on_the_circle = math.hypot(unit.p_w, unit.q_var) > (1 - SLACK) * rating_va
+        # Less Q makes room for P, and only a P limit can hold that back.
+        has_lost_p = "p_limit" in (unit.behaviour.refuses or ()) or self._unnoticed_cycles > 0
+        is_p_beyond_us = has_lost_p and written.keys() == {"q"}
         for axis, now, untouched, was in (
             ("P", unit.p_w, twin.p_w, was_w),
             ("Q", unit.q_var, twin.q_var, was_var),
@@ -129,6 +134,8 @@ class Judge:
             ours, moved = (now - untouched) / rating_va, (now - was) / rating_va
             if starts_blindly or (axis == "P" and is_on_the_circle and abs(now) < abs(untouched)):
                 continue  # at the rating circle the converter itself makes P give way to Q
+            if axis == "P" and is_p_beyond_us:
+                continue
             if voltage_pu > self._limits.voltage_max_pu:
                 is_raised = ours > SLACK and moved > SLACK
                 assert not is_raised, self._says(
