@@ -116,7 +116,13 @@ def _scenario() -> Schema:
     settings = {kind: registry.scenario_settings(law) for kind, law in built_in_laws().items()}
     schema = _file(ScenarioFile, settings)
     schema["properties"]["laws"] = {"type": "object", "additionalProperties": _LAW}
-    schema["oneOf"] = [{"required": ["grid"]}, {"required": ["dc_grid", "converters"]}]
+    learns = {"type": "object", "required": ["model"], "properties": {"model": {"const": "learn"}}}
+    gridless = {"required": ["law"], "properties": {"law": learns, "grid": False}}
+    on_a_grid: Schema = {"required": ["grid"], "properties": {}}
+    for key, name in (("inverters", "Inverter"), ("meters", "Meter")):
+        on_a_grid["properties"][key] = {"items": {"required": schema["$defs"][name]["required"]}}
+        schema["$defs"][name]["required"] = ["name"]
+    schema["oneOf"] = [on_a_grid, {"required": ["dc_grid", "converters"]}, gridless]
     return schema
 
 

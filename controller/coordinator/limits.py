@@ -9,7 +9,9 @@ from controller.laws import SiteLimits
 from protocols.mqtt.heartbeat import Limit
 from protocols.mqtt.limits import DEFAULT, LimitInForce, Quantity
 
-MAX_LIMITS = 64  # released ones count until their place is needed
+MAX_LIMITS = 64
+# The two of the SunSpec port always have room. A released limit stays until its place is needed.
+_MAX_ENTRIES = MAX_LIMITS + 2
 
 _TARGETS: tuple[Quantity, ...] = ("source_q_var", "fleet_q_var")
 _WORDS: dict[Quantity, tuple[str, str]] = {
@@ -64,7 +66,7 @@ class LimitBook:
             key = limit.source, limit.quantity
             if key in self._entries and self._entries[key][0].version >= limit.version:
                 continue
-            if key not in self._entries and len(self._entries) >= MAX_LIMITS:
+            if key not in self._entries and len(self._entries) >= _MAX_ENTRIES:
                 released = [each for each, _ in self._entries.values() if each.value is None]
                 oldest = min(released, key=lambda each: each.version, default=None)
                 if oldest is None or (limit.value is None and limit.version < oldest.version):

@@ -79,10 +79,10 @@ class OperatorInput:
         if bool(values) != (command.action == "limit") or (command.hold_s and not values):
             keys = "generation_w, export_w, q_var and hold_s"
             return False, f"{keys} go with the action 'limit', which needs one of the first three"
-        if not is_source_name(source):
-            return False, f"{source!r} cannot be the name of a source; choose another"
         if command.action == "release":
             return True, self._release(source, now_s, time_s)
+        if not is_source_name(source):
+            return False, f"{source!r} cannot be the name of a source; choose another"
         for quantity in values:
             if reason := self.refusals.get(quantity):
                 return False, f"{name_of(quantity)} cannot be followed: {reason}"
@@ -101,5 +101,5 @@ class OperatorInput:
         for limit in own:
             self.book.put(Limit(source, limit.quantity, None), now_s, time_s)
         others = sorted({f"'{limit.source}'" for limit in held if limit.source != source})
-        done = f"the limits from '{source}' are released" if own else f"'{source}' held no limit"
+        done = f"the limits from {source!r} are released" if own else f"{source!r} held no limit"
         return done + (f"; those from {', '.join(others)} still hold" if others else "")

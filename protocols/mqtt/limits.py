@@ -19,7 +19,8 @@ _Cap = Annotated[float, Meta(ge=0, le=1e12)]
 
 
 def is_source_name(text: str) -> bool:
-    return text.isprintable() and text != DEFAULT
+    """Whether a command may set a limit under this name."""
+    return text.isprintable() and text not in (DEFAULT, SUNSPEC)
 
 
 class LimitCommand(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

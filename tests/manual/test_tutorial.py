@@ -4,8 +4,11 @@ import json
 import re
 
 import pytest
+import yaml
+from jsonschema import Draft202012Validator
 
 from testkit.support import ROOT, Watcher, is_listening, running, voltmesh, wait_for
+from voltmesh import schemas
 from voltmesh.ports import free_ports
 
 PAGE = (ROOT / "docs/tutorial.md").read_text()
@@ -74,6 +77,22 @@ def test_the_first_fleet_learns_the_street_and_outlives_its_coordinator(
         wait_for(lambda: stands_at_the_limit("active"))
         coordinator.stop()
         wait_for(lambda: stands_at_the_limit("fallback"))
+
+
+def test_an_editor_accepts_both_scenarios_but_no_bus_missing_from_a_grid():
+    validator = Draft202012Validator(schemas.BUILDERS["scenario"]())
+    texts = (
+        STREET,
+        FLEET,
+        STREET.replace("barn, bus: b,", "barn,"),
+        FLEET.replace("learn", "nodes"),
+    )
+    assert [validator.is_valid(yaml.safe_load(text)) for text in texts] == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -83,10 +83,11 @@ def test_a_profile_of_one_s_own_travels_with_the_files(provision, out, tmp_path)
 
 def test_the_units_pass_systemd_s_own_checks(provision, out):
     analyze = need_program("systemd-analyze")
-    assert provision(street(2, law="feedback-opf")).status == 0
-    assert load_coordinator(out / "coordinator.yaml").mqtt.username == "coordinator@street"
-    for name in ("voltmesh@pv1.service", "voltmesh-coordinator.service"):
-        unit = out / "systemd" / name
+    assert provision(street(2, law="feedback-opf"), "--standby", "--tls").status == 0
+    for account in ("coordinator", "coordinator-standby"):
+        assert load_coordinator(out / f"{account}.yaml").mqtt.username == f"{account}@street"
+    for name in ("voltmesh@pv1", "voltmesh-coordinator", "voltmesh-coordinator-standby"):
+        unit = out / "systemd" / f"{name}.service"
         verdict = subprocess.run([analyze, "verify", unit], capture_output=True, text=True)
         assert verdict.returncode == 0
         assert "voltmesh" not in verdict.stdout + verdict.stderr  # a misspelt key only warns

@@ -29,7 +29,10 @@ class ScheduleCoordinator(CoordinatorLaw[CoordinatorSettings]):
     def standby_refusal(cls, settings: CoordinatorSettings) -> str | None:
         if settings.start_time_s is not None:
             return None
-        return "a second machine would not know when the plan began; give the law a starts_at"
+        return (
+            "a second machine would not know when the plan began; it needs a site with real "
+            "devices, and a starts_at or a dated forecast"
+        )
 
     @classmethod
     def open_store(cls, settings: CoordinatorSettings, folder: Path) -> Store | None:

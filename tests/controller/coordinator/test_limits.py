@@ -103,6 +103,7 @@ def test_a_damaged_state_file_stops_the_start_and_a_full_disk_raises_an_alarm(tm
         ({"generation_w": float("nan")}, "not valid"),
         ({"generation_w": 1, "retained": True}, "retained"),
         ({"generation_w": 1, "source": "default"}, "name of a source"),
+        ({"generation_w": 1, "source": "sunspec"}, "name of a source"),
         ({"generation_w": 1, "source": "a\nb"}, "name of a source"),
         ({"generation_w": 1, "export_w": 1}, "no meter"),
         ({"q_var": 1}, "no meter"),

@@ -10,7 +10,7 @@ from protocols.errors import InputError
 from protocols.mqtt.topics import COORDINATOR, STANDBY
 from simulator.plant import events
 from testkit.fleet import forbid_mixing, generation_w, in_control, sunny_street
-from testkit.scenarios import bench_of, metered_street
+from testkit.scenarios import bench_of, forked_street, metered_street
 
 
 def down(node, at_s, **keys):
@@ -79,6 +79,12 @@ def test_a_coordinator_that_hears_no_node_gives_way_even_with_the_higher_term():
         assert modes == {"active"}
         streams = {node.core.inbox._streams[COORDINATOR].term for node in bench.nodes.values()}
         assert streams == {bench.coordinator.core.leadership.term}
+
+
+def test_the_population_game_goes_on_under_the_standby():
+    with bench_of(forked_street(standby=True, events=[down(COORDINATOR, 40)])) as bench:
+        assert run_watched(bench, 80)[0] == {"active"}
+        assert generation_w(bench) == pytest.approx(66_000, rel=0.1)
 
 
 def test_the_standby_takes_over_from_a_law_that_fails(monkeypatch):

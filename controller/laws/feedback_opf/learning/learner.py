@@ -41,6 +41,7 @@ class Learner:
         self._probed_s = self._saved_s = -inf
         self._started_s: float | None = None
         self._is_unsaved = False
+        self._limits = SiteLimits()
 
     def step(
         self, view: CoordinatorView, heard: Mapping[str, Heard], is_ringing: bool
@@ -51,6 +52,9 @@ class Learner:
         if not self.is_probing:
             self._refine()
             self.is_probing = self._wants_to_probe(view, heard, is_ringing)
+        elif self.sensitivities.is_ready and (view.limits != self._limits or self.is_stuck()):
+            self._stop_probing(view.now_s)  # what is known will do, and a new limit cannot wait
+        self._limits = view.limits
         if self.is_probing and self._waited_cycles < _SETTLING_CYCLES:
             self._waited_cycles += bool(heard)
             if not any(each.body.offer for each in heard.values()):
@@ -128,10 +132,14 @@ class Learner:
         self._samples.clear()
         if not model.is_ready or (model.error > good_enough and self._rounds < _MOST_ROUNDS):
             return {}
-        self.is_probing, self._rounds, self._cycles = False, 0, 0
+        self._stop_probing(now_s)
+        return None
+
+    def _stop_probing(self, now_s: float) -> None:
+        self.is_probing, self._round, self._rounds, self._cycles = False, None, 0, 0
+        self._samples.clear()
         self.fits += 1
         self._probed_s, self._saved_s, self._is_unsaved = now_s, -inf, True
-        return None
 
     def _may_begin(self, heard: Mapping[str, Heard]) -> bool:
         inverters = [heard[name].body for name in self.sensitivities.ratings_va if name in heard]

@@ -107,6 +107,15 @@ def test_a_cap_is_met_while_it_learns():
         assert report(bench)["learning"]
 
 
+def test_a_new_limit_ends_a_later_round_at_once():
+    late = {"kind": "node-down", "node": "pv4", "at_s": 0, "for_s": 100}
+    target = {"kind": "limit", "at_s": 160, "generation_kw": 12}
+    with bench_of(sunny_street(4, LEARN, events=[late, target])) as bench:
+        assert report(bench.run(159))["learning"]
+        assert generation_w(bench.run(16)) == pytest.approx(12_000, abs=400)
+        assert not report(bench)["learning"]
+
+
 def test_it_says_when_it_cannot_learn():
     with bench_of(sunny_street(2, LEARN, node={"read_only": True})) as bench:
         assert "cannot-learn" in alarms(bench.run(60))
