@@ -226,8 +226,9 @@ class Gate:
         ):
             return Setpoint(limit_w, None, q_set)
         if asked_w is None and held_w is None:
-            # Less Q makes room for P that the circle was holding back.
-            would_rise = room_w > room_before_w and p_w >= _TAKE_P_AT * room_before_w
+            # Less Q makes room for P that the circle was holding back, also on its way through 0.
+            makes_room = q_set is not None and (room_w > room_before_w or q_set * q_from < 0)
+            would_rise = makes_room and p_w >= _TAKE_P_AT * room_before_w
             is_too_much = not push[1] or room_w > p_from + step
             needs_limit = would_rise and is_too_much and "p_limit" in envelope.controls
             return Setpoint(limit_w if needs_limit else None, None, q_set)
