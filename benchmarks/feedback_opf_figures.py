@@ -1,47 +1,45 @@
-"""python -m benchmarks.feedback_opf_figures prints the table of docs/laws/feedback-opf.md."""
+"""python -m benchmarks.feedback_opf_figures [SEEDS] prints the tables in
+docs/laws/feedback-opf.md."""
 
-from testkit.feedback_opf import (
-    above_optimum_pct,
-    cycles_until_below,
-    meshed,
-    misinformed,
-    overvoltage,
-    placement,
-    trace,
-    village,
-)
-from testkit.scenarios import bench_of
+import sys
 
-CYCLES, SETTLED_CYCLES = 80, 20
-CASES = {
-    "`overvoltage`": (1, lambda _: bench_of(overvoltage())),
-    "with its five ties closed": (1, lambda _: bench_of(meshed())),
-    "with impedances wrong by up to 30%": (8, lambda seed: misinformed(overvoltage(), seed)),
-    "with voltage noise of 0.0005 p.u.": (
-        5,
-        lambda seed: bench_of(overvoltage(seed=seed, noise={"voltage_pu": 0.0005})),
-    ),
-    "with 20% loss and 2 cycles of delay each way": (
-        5,
-        lambda seed: bench_of(overvoltage(seed=seed, network={"loss": 0.2, "delay_s": 2})),
-    ),
-    "6 to 12 inverters at random buses": (30, lambda seed: bench_of(placement(seed))),
-    "400 V villages behind a transformer": (5, lambda seed: bench_of(village(seed))),
-    "the same, with single-phase houses": (5, lambda seed: bench_of(village(seed, True))),
-}
+from simulator.bench import simulate
+from testkit.scenarios import scenario_of
+from testkit.whole_feeder import CASES, outcome, regulated
+
+_STANDARD_CURVES = {"kind": "volt-var", "volt_watt": True}
+_DAYS = 3
 
 
-def measure(bench):
-    highest_pu, lost_w = trace(bench, CYCLES)
-    return (
-        cycles_until_below(highest_pu, 1.052),
-        highest_pu[-SETTLED_CYCLES:].max(),
-        above_optimum_pct(bench, lost_w[-SETTLED_CYCLES:].mean()),
+def _case_row(name, seeds):
+    case = CASES[name]
+    outcomes = [outcome(case.keys(seed), case.cycles) for seed in range(seeds)]
+    missed = {seed: each.misses(case) for seed, each in enumerate(outcomes) if each.misses(case)}
+    loadings_pct = [each.loading_pct for each in outcomes if case.loading_pct]
+    cells = (
+        name,
+        max(each.cycles_outside for each in outcomes),
+        f"{max(each.highest_pu for each in outcomes):.4f}",
+        f"{max(each.above_optimum_pct for each in outcomes):.2f}",
+        f"{min(loadings_pct):.1f} to {max(loadings_pct):.1f}" if loadings_pct else "",
+        sum("model-wrong" in each.alarms for each in outcomes),
     )
+    return f"| {' | '.join(map(str, cells))} |" + (f"  MISSED: {missed}" if missed else "")
+
+
+def _day_row(name, law):
+    days = [simulate(scenario_of(regulated(seed, law=law))) for seed in range(1, _DAYS + 1)]
+    cells = (
+        ", ".join(str(day["tap_operations"]) for day in days),
+        ", ".join(f"{day['seconds_out_of_band'] / 60:.0f}" for day in days),
+        ", ".join(f"{day['voltage_max_pu']:.3f}" for day in days),
+        ", ".join(f"{100 * day['curtailed_wh'] / day['available_wh']:.1f}" for day in days),
+    )
+    return f"| {name} | {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":
-    for name, (runs, make) in CASES.items():
-        cycles, highest_pu, above_pct = zip(*map(measure, map(make, range(runs))), strict=True)
-        span = " to ".join(map(str, sorted({min(cycles), max(cycles)})))
-        print(f"| {name} | {runs} | {span} | {max(highest_pu):.4f} | {max(above_pct):.2f} |")
+    for case_name in CASES:
+        print(_case_row(case_name, int(sys.argv[1]) if sys.argv[1:] else 12), flush=True)
+    print(_day_row("the standard curves", _STANDARD_CURVES))
+    print(_day_row("`feedback-opf`", {"kind": "feedback-opf"}))

@@ -6,9 +6,10 @@ import signal
 import pytest
 
 from simulator.bench import simulate
-from testkit.feedback_opf import LAW
-from testkit.scenarios import built_in, hurried, saved, scenario_of, street
+from testkit.feedback_opf import LAW, optimum
+from testkit.scenarios import bench_of, built_in, hurried, saved, scenario_of, street
 from testkit.support import voltmesh, wait_for
+from testkit.whole_feeder import WRONG_LOADS
 from tests.system.rig import Site
 
 
@@ -59,14 +60,17 @@ def test_the_coordinator_is_killed_and_restarted_and_a_node_joins_late(processes
     wait_for(lambda: watcher.last("coordinator/status") == "offline")
 
 
-def test_the_demo_of_overvoltage_ends_at_the_optimum(tmp_path):
-    keys = built_in("overvoltage", duration_s=12, node={"peer_timeout_s": 10})
+def test_the_demo_holds_every_bus_with_wrong_loads_and_a_stuck_sensor(tmp_path):
+    keys = built_in("overvoltage", duration_s=15, node={"peer_timeout_s": 10}, plant=WRONG_LOADS)
+    keys["inverters"][-1]["behaviour"] = {"stuck_voltage_pu": 1.0}
+    best_w = optimum(bench_of(keys)).curtailed_w
     path = saved(hurried(keys, 0.25), tmp_path / "fleet.yaml")
     result = voltmesh("demo", path, "--json")
     assert result.returncode == 0, result.stderr
     summary = json.loads(result.stdout)
     units = summary["final"]["inverters"].values()
     assert {unit["mode"] for unit in units} == {"active"}
-    assert max(unit["voltage_pu"] for unit in units) < 1.0505
-    assert sum(unit["curtailed_w"] for unit in units) == pytest.approx(733.7e3, abs=0.005 * 8100e3)
+    assert summary["final"]["voltage_max_pu"] < 1.051
+    assert "pv33" in summary["alarms"]["coordinator"]["sensor-distrusted"]
+    assert sum(unit["curtailed_w"] for unit in units) == pytest.approx(best_w, abs=0.005 * 8100e3)
     assert summary["report"]["steered"] == 8

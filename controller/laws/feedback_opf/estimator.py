@@ -90,10 +90,13 @@ class Estimator:
             self.tap_slopes[block] = slopes[circuit.first_tap :].T
             self._covariance[:, block] += self._readings_for(self._times_prior(slopes))
         self._spectra: dict[bytes, _Spectrum] = {}
+        self.forget()
+
+    def forget(self) -> None:
         self._belief: Floats | None = None
-        self.causes = np.zeros(circuit.causes)  # beyond the forecast and the reported powers
+        self.causes = np.zeros(self._prior.shape[0])  # beyond the forecast and the reported powers
         self.load_causes = self.causes  # the same, without the silent inverters
-        self.explained = np.zeros(count)  # what those causes add to each reading
+        self.explained = np.zeros(len(self._leeway))  # what those causes add to each reading
         self.sensor_error_pu = 0.0
 
     def fit(self, residual: Floats, used: Mask, silent: Mask, pace: float) -> None:

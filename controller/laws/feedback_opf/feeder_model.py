@@ -30,6 +30,9 @@ _MARGIN_PER_ERROR = 0.7
 _DOUBT = 1.5  # standard deviations of a current, kept clear of its rating
 _GRIP_PU = 0.015  # a sensor is tested only if the whole fleet can move its voltage this far
 _TEST_PU = (0.003, 0.01)  # the least and the most that a doubted reading may ask for
+_FIRST_STEP_PU, _MEASURED_STEP_PU = 0.03, 0.08  # before and after the gain has been measured
+_WILD_PU = 0.6
+_LOST_CYCLES = 5
 _FAR_PU = 0.003
 _WRONG_FACTOR = 1.6
 _WRONG_MISFIT = 0.07
@@ -76,6 +79,7 @@ class FeederModel:
         self._spread: tuple[bytes, Floats] | None = None
         self._heard: Mapping[str, Heard] = {}
         self._has_solution = True
+        self._lost_cycles = 0  # until the estimate is tried again
 
     def update(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
         readings, silent, before = self._readings, np.isnan(powers), self._powers
@@ -84,7 +88,8 @@ class FeederModel:
         readings.take(heard, self._gain.factor)
         self._powers = np.where(silent, self._guessed(silent), powers) if silent.any() else powers
         afresh = self._silent is None or not np.array_equal(silent, self._silent)
-        self._silent = silent
+        afresh |= self._lost_cycles == 1
+        self._silent, self._lost_cycles = silent, max(self._lost_cycles - 1, 0)
         moved = -self._modelled + self._solve()
         if not afresh:
             self._learn(readings.values - was_read, moved, was_fresh, before)
@@ -118,8 +123,12 @@ class FeederModel:
         readings, own = self._readings, self._readings.sensors
         self._moved += modelled
         valid = (readings.fresh & was_fresh & self._used & (real != 0))[own]
-        self._gain.learn(real[own], modelled[own], valid)
-        is_alive = ~np.isnan(real[own]) & ~self._sensors.doubted
+        is_alive = readings.fresh[own] & ~np.isnan(real[own]) & ~self._sensors.doubted
+        # If most readings stood still, they may be old ones, and so may the powers beside them.
+        if 2 * valid.sum() > (self._sensors.has_grip & ~np.isnan(real[own])).sum():
+            self._gain.learn(real[own], modelled[own], valid)
+        elif np.abs(modelled[own]).max(initial=0.0) > _FAR_PU:
+            is_alive[:] = False
         self._misfit.watch(real[own], modelled[own], is_alive)
         steered = (self._powers - before) * are_steered(self._heard, self._inverters)
         self._ordered += self._gain.factor * (self._estimator.inverter_slopes[own] @ steered)
@@ -141,8 +150,24 @@ class FeederModel:
             self._unrest.watch(surprise_pu, int((is_read * off_centre_pu).argmax()))
         weight = pace * (readings.fresh | (pace == 1))
         self._residual, self._used = smoothed + weight * (residual - smoothed), used
-        estimator.fit(self._residual, used, silent, pace)
-        self._solve()
+        if not self._lost_cycles:
+            estimator.fit(self._residual, used, silent, pace)
+            self._solve()
+            self._check_the_estimate(residual - estimator.explained)
+
+    def _check_the_estimate(self, unfitted: Floats) -> None:
+        """Near voltage collapse the estimate can run away. The readings alone then have to do."""
+        own = self._readings.sensors
+        gap = self._readings.values - self._modelled - unfitted
+        watched_pu = self._circuit.leg_pu[self._voltages.watched]
+        is_sane = (
+            np.abs(watched_pu - 1).max() < _WILD_PU and not (np.abs(gap[own]) > _WILD_PU / 2).any()
+        )
+        if not (self._has_solution and is_sane):
+            self._lost_cycles = _LOST_CYCLES
+            self._estimator.forget()
+            self._solve()
+            self._residual = self._readings.values - self._modelled
 
     def _limits(self, silent: Mask) -> list[Limits]:
         low_pu, high_pu = self._band_pu
@@ -180,6 +205,8 @@ class FeederModel:
             room_pu = np.where(lowers, -np.inf, ceiling_pu - _FAR_PU - estimated_pu)
             low_pu = np.where(sensors.left_out, np.maximum(low_pu, floor_pu - room_pu), low_pu)
         lowest_pu, highest_pu = self._circuit.leg_pu.copy(), self._circuit.leg_pu.copy()
+        if self._lost_cycles:
+            lowest_pu[:], highest_pu[:] = 1 + _WILD_PU, 1 - _WILD_PU
         np.fmin.at(lowest_pu, readings.legs, low_pu)
         np.fmax.at(highest_pu, readings.legs, high_pu)
         return lowest_pu, highest_pu
@@ -203,6 +230,14 @@ class FeederModel:
         shares = _DOUBT * self._spread[1] / np.maximum(np.abs(of_loads), 1e-12)
         doubted: Complexes = of_loads * np.minimum(shares, 1.0)
         return doubted
+
+    @property
+    def trusted_step_pu(self) -> float:
+        return _MEASURED_STEP_PU if self._gain.is_measured else _FIRST_STEP_PU
+
+    @property
+    def _is_known(self) -> bool:
+        return bool(self._used[self._readings.sensors].any()) and not self._lost_cycles
 
     def spared(self) -> Collection[str]:
         """A node whose own reading is past a hard limit cannot undo a step, so others test it."""
@@ -256,12 +291,12 @@ class FeederModel:
             "the inverters move other voltages than expected": self._misfit.share > _WRONG_MISFIT,
             "the readings do not fit together": self._sensors.is_confused,
             "the law has slowed down to stop an oscillation": self._pace.value < FULL_PACE,
-            "the model's power flow has no solution": not self._has_solution,
+            "no state of the model fits the readings": self._lost_cycles > 0,
         }
         return [sign for sign, holds in signs.items() if holds]
 
     def report(self) -> dict[str, Any]:
-        is_known = bool(self._used[self._readings.sensors].any())
+        is_known = self._is_known
         voltages_pu = self._circuit.leg_pu[self._voltages.watched]
         loading = self._ratings.loading
         return {
@@ -283,7 +318,7 @@ class FeederModel:
         return self._picture.map
 
     def estimate(self) -> FeederEstimate | None:
-        if not self._used[self._readings.sensors].any():
+        if not self._is_known:
             return None
         unheard = [name for name in self._names if name not in self._heard]
         leg_pu, loading = self._circuit.leg_pu, self._ratings.loading

@@ -51,6 +51,13 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     p_w: Signed
     q_var: Signed
     offer: Offer | None = None
+    # A node repeats its report until a slow device has a new reading. This counts those readings.
+    reading: Annotated[int, Meta(ge=0, le=2**31)] | None = None
+    expected: tuple[Signed, Signed] | None = None  # P and Q until the next of them
+
+    def mark(self, received_s: float) -> float:
+        """It changes whenever the report holds a new reading."""
+        return received_s if self.reading is None else -1.0 - self.reading
 
 
 @saved_as("feedback-opf.order")

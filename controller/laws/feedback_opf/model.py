@@ -48,6 +48,10 @@ class Limits(Protocol):
 
 
 class Model(Protocol):
+    @property
+    def trusted_step_pu(self) -> float:
+        """The most by which one order should move any voltage."""
+
     def update(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
         """One cycle. `powers` are the reported P and Q, with NaN for a silent inverter."""
 

@@ -4,6 +4,8 @@ from collections import deque
 from math import inf
 from typing import Literal
 
+from msgspec import structs
+
 from controller.laws import (
     RELEASED,
     Derived,
@@ -26,6 +28,7 @@ from protocols.mqtt.topics import COORDINATOR
 
 _STEP = 0.7  # of the way to the order, each cycle
 _TAPER_PCT = 5.0  # of the charge: below full, a battery offers less and less
+_SLOW_CYCLES = 2.5
 _LASTING_CYCLES = 8
 _LEARNING = 0.15
 
@@ -59,6 +62,7 @@ class LastingError:
     q_error="_q_error",
     dead_time="_dead_time",
     local="_local",
+    slow_readings="_slow_readings",
     is_blocked="_is_blocked",
     last_voltage_pu="_last_voltage_pu",
     sun_beside_battery_w="_sun_beside_battery_w",
@@ -77,6 +81,7 @@ class FeedbackOpf(Law[NodeSettings]):
         self._dead_time = DeadTime()
         self._local = LocalControl(settings.local_rule, context)
         self._is_blocked = False
+        self._slow_readings = 0
         self._last_voltage_pu: float | None = None
         self._sun_beside_battery_w: float | None = None
 
@@ -93,18 +98,26 @@ class FeedbackOpf(Law[NodeSettings]):
         voltages_pu = view.phase_voltages_pu
         # A device that reports no Q is taken to follow its setpoint.
         q_var = (view.setpoint.q_var or 0.0) if view.q_var is None else view.q_var
+        is_slow = view.dt_s > _SLOW_CYCLES * self.context.period_s
+        if is_slow and not self._slow_readings:
+            self._dead_time = DeadTime()  # what it has measured so far was the wait for readings
+        self._slow_readings = (self._slow_readings + is_slow) % 2**31
+        reading = self._slow_readings if is_slow else None
         if not view.envelope.controls:
-            return Proposal(RELEASED, Report(voltages_pu, view.p_w, q_var))
+            return Proposal(RELEASED, Report(voltages_pu, view.p_w, q_var, None, reading))
         offer = self._offer(view, q_var)
         follows = view.in_control and not self.context.read_only
-        report = Report(voltages_pu, view.p_w, q_var, offer if follows else None)
+        report = Report(voltages_pu, view.p_w, q_var, offer if follows else None, reading)
         heard = view.inbox.get(COORDINATOR)
         self._local.hear(heard, self._dead_time.cycles)
         if heard is None:
             return Proposal(None, report, "the coordinator is not heard")
         if heard.body.probe is not None:
             return Proposal(self._local.probed(view, heard.body.probe), report)
-        return Proposal(self._toward(heard.body, view), report)
+        setpoint = self._toward(heard.body, view)
+        if is_slow and follows and not self._dead_time.cycles:
+            report = structs.replace(report, expected=_expected(setpoint, offer, report))
+        return Proposal(setpoint, report)
 
     def _offer(self, view: View, q_var: float) -> Offer:
         envelope, held, p_w = view.envelope, view.setpoint, view.p_w
@@ -178,6 +191,15 @@ class FeedbackOpf(Law[NodeSettings]):
         biting_w = max(view.p_w + self.settings.held_within_pct / 100 * rating_va, to_w)
         from_w = biting_w if held.p_limit_w is None else min(held.p_limit_w, biting_w)
         return Setpoint(_step(from_w, to_w), None, q_var)
+
+
+def _expected(setpoint: Setpoint, offer: Offer, now: Report) -> tuple[float, float]:
+    """The P and Q that this setpoint will bring about."""
+    q_var = now.q_var if setpoint.q_var is None else setpoint.q_var + offer.q_error_var
+    sun_w = offer.available_w if offer.held else now.p_w
+    ceiling_w = inf if setpoint.p_limit_w is None else setpoint.p_limit_w + offer.p_error_w
+    p_w = min(sun_w, ceiling_w) if setpoint.p_set_w is None else setpoint.p_set_w
+    return min(p_w, headroom(offer.rating_va, q_var)), q_var
 
 
 def _step(present: float, ordered: float) -> float:

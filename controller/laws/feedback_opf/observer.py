@@ -55,7 +55,7 @@ class Observer:
         self._rows: dict[str, list[int]] = {}
         for row, name in enumerate(self.owners):
             self._rows.setdefault(name, []).append(row)
-        self._received_s: dict[str, float] = {}
+        self._marks: dict[str, float] = {}
 
     def update(self, heard: Mapping[str, Heard]) -> None:
         """A silent inverter is a fixed injection, whose effect is in the readings already."""
@@ -63,11 +63,12 @@ class Observer:
         change = np.nan_to_num(powers - self.powers)
         moved_pu = self.slopes @ change
         expected = self.extremes + moved_pu
+        marks = {name: each.body.mark(each.received_s) for name, each in heard.items()}
         read = np.full_like(expected, np.nan)
         for name, rows in self._rows.items():
             if name not in heard:
                 expected[:, rows] = np.nan
-            elif heard[name].received_s != self._received_s.get(name):
+            elif marks[name] != self._marks.get(name):
                 phases_pu = heard[name].body.voltages_pu
                 if len(rows) == len(phases_pu):
                     read[:, rows] = phases_pu
@@ -80,11 +81,13 @@ class Observer:
         blended = expected + self.pace.value * (read - expected)
         self.extremes = np.where(np.isnan(blended), np.fmax(expected, read), blended)
         self.powers = powers
-        self._received_s = {name: each.received_s for name, each in heard.items()}
+        self._marks = marks
 
 
 class NodesModel:
     """It watches the buses that have a node, believes every reading, and knows no ratings."""
+
+    trusted_step_pu = np.inf
 
     def __init__(self, settings: CoordinatorSettings, band_pu: tuple[float, float]) -> None:
         self.observer = Observer(settings)

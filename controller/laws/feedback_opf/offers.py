@@ -81,6 +81,14 @@ class Offers:
         most_w = min(offer.discharge_w, offer.rating_va - max(offer.available_w, 0.0))
         return max(most_w, 0.0) * clip(above_pct / _TAPER_PCT, 0.0, 1.0)
 
+    def standing_w(self) -> Floats:
+        """Where the steered inverters are now, in the rows of an answer."""
+        p_w, q_var = self.powers_w
+        standing_w: Floats = np.clip(
+            [p_w, q_var, -p_w, p_w - self.high_w[0]], self.low_w, self.high_w
+        )
+        return standing_w
+
     def change(self, setpoints_w: Floats) -> Floats:
         """Of every inverter's P and Q, once the steered ones have followed these."""
         change = np.zeros(2 * self._count)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from msgspec import structs
 from scipy.sparse.csgraph import connected_components
 
 from controller.laws import Heard
@@ -75,12 +76,13 @@ class Planner:
         )
         self._source = Source(settings.export_meter, self._fleet_va)
         self._neighbourhoods: Indices | None = None
+        self._slow_readings: dict[str, int | None] = {}
         self._binding = 0  # limits, in the last answer
         self._last_w = np.full((4, len(inverters)), np.nan)
 
     def plan(self, heard: Mapping[str, Heard], request: Request = _NO_REQUEST) -> Plan:
         """One whole cycle. `heard` holds only nodes that the settings list."""
-        request = self._with_the_files(request)
+        request, heard = self._with_the_files(request), self._brought_up_to_date(heard)
         powers = reported_powers(heard, self._inverters)
         limits = [*self.model.update(heard, powers), *self._source.limits(heard, powers, request)]
         present = {at: heard[name].body for at, name in enumerate(self._inverters) if name in heard}
@@ -102,7 +104,9 @@ class Planner:
         rooms = _rooms_to_rise(limits, excesses, change + offers.whole_ratings())
         room = min(rooms.values(), default=1.0)
         is_capped = request.generation_limit_w is not None or request.export_limit_w is not None
-        orders = offers.orders(answer_w, room, 0.0 if is_capped else RISE, is_pressed)
+        orders = offers.orders(
+            self._trusted(answer_w, offers, limits), room, 0.0 if is_capped else RISE, is_pressed
+        )
         voltage, export, generation = (
             worst.get(kind, (0.0, "")) for kind in ("voltage", "export", "generation")
         )
@@ -126,6 +130,37 @@ class Planner:
             rooms,
         )
 
+    def _brought_up_to_date(self, heard: Mapping[str, Heard]) -> Mapping[str, Heard]:
+        """Between the readings of a slow device, its setpoint says more than its last reading."""
+        slow = {name: each for name, each in heard.items() if each.body.expected}
+        before, self._slow_readings = (
+            self._slow_readings,
+            {name: each.body.reading for name, each in slow.items()},
+        )
+        newer = {}
+        for name, each in slow.items():
+            if (offer := each.body.offer) and before.get(name) == each.body.reading:
+                p_w, q_var = np.clip(each.body.expected, -offer.rating_va, offer.rating_va).tolist()
+                newer[name] = Heard(
+                    structs.replace(each.body, p_w=p_w, q_var=q_var), each.received_s
+                )
+        return {**heard, **newer} if newer else heard
+
+    def _trusted(self, answer_w: Floats, offers: Offers, limits: Sequence[Limits]) -> Floats:
+        """As much of the step as the model is trusted for. A wrong one could cause a collapse."""
+        now_w = offers.standing_w()
+        before, after = (offers.change(injected(each_w)) for each_w in (now_w, answer_w))
+        moves_pu = (
+            np.abs(each.excess(after) - each.excess(before)).max(initial=0.0)
+            for each in limits
+            if each.kind == "voltage"
+        )
+        move_pu, trusted_pu = max(moves_pu, default=0.0), self.model.trusted_step_pu
+        if move_pu <= trusted_pu:
+            return answer_w
+        stepped_w: Floats = now_w + trusted_pu / move_pu * (answer_w - now_w)
+        return stepped_w
+
     def _with_the_files(self, request: Request) -> Request:
         if (limit_kw := self._settings.export_limit_kw) is None:
             return request
@@ -134,9 +169,9 @@ class Planner:
 
     def _programme(self, offers: Offers, request: Request) -> Programme:
         """As yet without limits."""
-        fleet_va, steered, (p_w, q_var) = self._fleet_va, offers.steered, offers.powers_w
+        fleet_va, steered = self._fleet_va, offers.steered
         last_w = self._last_w[:, steered]
-        last_w = np.where(np.isnan(last_w), [p_w, q_var, -p_w, p_w - offers.high_w[0]], last_w)
+        last_w = np.where(np.isnan(last_w), offers.standing_w(), last_w)
         return Programme(
             offers.rating_va / fleet_va,
             offers.low_w / fleet_va,

@@ -47,29 +47,30 @@ class Readings:
         self.fresh: Mask = np.zeros(len(self.values), dtype=bool)
         # How far the lowest and the highest phase lie from a reading that is the mean of several.
         self.spread_pu = np.zeros((2, count))
-        self._received_s: dict[str, float] = {}
+        self._marks: dict[str, float] = {}
 
         self._relays = Relays(circuit)
 
     def take(self, heard: Mapping[str, Heard], factor: float) -> None:
         """The circuit carries `factor` times the real powers."""
         values, fresh = self.values, self.fresh
+        marks = {name: each.body.mark(each.received_s) for name, each in heard.items()}
         fresh[:] = False
         fresh[self.regulated] = True
         for name, own in self._own.items():
             if (news := heard.get(name)) is None:
                 values[own] = np.nan
-            elif news.received_s != self._received_s.get(name) and own.start < own.stop:
+            elif marks[name] != self._marks.get(name) and own.start < own.stop:
                 fresh[own] = True
                 self._read_voltages(own, news.body.voltages_pu)
         news = heard.get(self._meter or "")
         if news is None or abs(complex(news.body.p_w, news.body.q_var)) > self._most_va:
             values[self.metered] = np.nan
         else:
-            fresh[self.metered] = news.received_s != self._received_s.get(self._meter or "")
+            fresh[self.metered] = marks[self._meter or ""] != self._marks.get(self._meter or "")
             values[self.metered] = news.body.p_w, news.body.q_var
             values[self.metered] *= factor * self._per_va
-        self._received_s = {name: each.received_s for name, each in heard.items()}
+        self._marks = marks
 
     def _read_voltages(self, own: slice, phases_pu: tuple[float, ...]) -> None:
         count = own.stop - own.start

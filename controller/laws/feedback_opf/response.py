@@ -1,7 +1,7 @@
 """How the real feeder answers to the inverters, beside how the model says that it should."""
 
 from collections import deque
-from math import sqrt
+from math import log, sqrt
 from statistics import median, median_low
 
 import numpy as np
@@ -13,9 +13,9 @@ FULL_PACE = 0.6  # the weight of a new reading, against what the model expected
 _SMOOTHING = 0.5  # nodes read at different moments, so single steps do not line up
 _TELLING_PU = 0.002  # a smaller move is lost among the loads' own
 _ALIKE = 0.8  # the cosine between the real and the modelled move, from which they are compared
-_SAMPLES, _LEAST_SAMPLES = 15, 2
+_SAMPLES, _LEAST_SAMPLES = 11, 2
 _LEAST_GAIN, _MOST_GAIN = 0.15, 8.0
-_WORTH_CHANGING = 1.1
+_FILE_WRONG, _FILE_RIGHT, _WORTH_CHANGING = 0.2, 0.15, 0.08  # as logarithms of a ratio
 
 _JUDGED_PU = 0.008
 _LONGEST_MOVE_CYCLES = 30
@@ -45,6 +45,10 @@ class Gain:
         self._moves: Floats | float = 0.0
         self._factors: deque[float] = deque(maxlen=_SAMPLES)
 
+    @property
+    def is_measured(self) -> bool:
+        return len(self._factors) >= _LEAST_SAMPLES
+
     def learn(self, real_pu: Floats, modelled_pu: Floats, valid: Mask) -> None:
         """From one cycle's change of each reading. `modelled_pu` includes the present factor."""
         step = np.where(valid, [real_pu, modelled_pu / self.factor], 0.0)
@@ -55,10 +59,15 @@ class Gain:
         cosine = float(moves[0] @ moves[1] / max(real * modelled, 1e-18))
         if cosine > _ALIKE and _LEAST_GAIN * modelled < real < _MOST_GAIN * modelled:
             self._factors.append(float(real / modelled))
-            if len(self._factors) >= _LEAST_SAMPLES:
-                factor = median(self._factors)
-                if not 1 / _WORTH_CHANGING < factor / self.factor < _WORTH_CHANGING:
-                    self.factor = factor
+            if self.is_measured:
+                self._adopt(median(self._factors))
+
+    def _adopt(self, factor: float) -> None:
+        """A measurement is never exact, so the file is kept unless it is clearly wrong."""
+        if abs(log(factor)) < (_FILE_WRONG if self.factor == 1 else _FILE_RIGHT):
+            self.factor = 1.0
+        elif abs(log(factor / self.factor)) > _WORTH_CHANGING:
+            self.factor = factor
 
 
 class Misfit:

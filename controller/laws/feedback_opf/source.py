@@ -35,7 +35,7 @@ class Source:
     def __init__(self, meter: str | None, fleet_va: float) -> None:
         self._meter, self._to_pu = meter, POWER_PU / fleet_va
         self._drawn: Floats | None = None  # P and Q
-        self._received_s: float | None = None
+        self._mark: float | None = None
         self._last_known: Floats | None = None
 
     def limits(self, heard: Mapping[str, Heard], powers: Floats, request: Request) -> list[Limits]:
@@ -45,10 +45,10 @@ class Source:
         fed = known.reshape(2, -1).sum(axis=1)
         if (news := heard.get(self._meter or "")) is None:
             self._drawn = None
-        elif news.received_s != self._received_s or self._drawn is None:
+        elif (mark := news.body.mark(news.received_s)) != self._mark or self._drawn is None:
             read = fed + np.array([news.body.p_w, news.body.q_var])
             before = read if self._drawn is None else self._drawn
-            self._drawn, self._received_s = before + FULL_PACE * (read - before), news.received_s
+            self._drawn, self._mark = before + FULL_PACE * (read - before), mark
         # Without the meter, the safe guess is that nothing is consumed.
         export_w, export_var = fed if self._drawn is None else fed - self._drawn
         by_p, by_q = np.repeat(np.eye(2), len(powers) // 2, axis=1)
