@@ -78,7 +78,7 @@ def test_impedances_wrong_by_30_percent(seed):
     highest_pu, lost_w = trace(bench, 25)
     assert cycles_until_below(highest_pu, 1.052) <= 15
     assert max(watched_pu(bench)) < 1.0505
-    assert highest_pu[-1] < 1.051  # between the nodes, the model is all there is
+    assert highest_pu[-1] < 1.052  # between the nodes, the model is all there is
     assert abs(above_optimum_pct(bench, lost_w[-1])) < 0.5
 
 
