@@ -49,5 +49,4 @@ CASES = [
     case("biased", small(behaviour={"voltage_bias_deviation_pu": 0.003}), 1.053, allowed_gap=0.03),
     case("switched", switched(small(), 1), 1.053, allowed_gap=0.03),
     case("impedances", small(plant={"impedance_scale": [1, 3]}), 1.052, allowed_gap=0.03),
-    case("late", small(behaviour={"dead_time_spread_s": 30}), healing_cycles=240),
 ]

@@ -230,7 +230,7 @@ def test_a_quick_restart_of_the_coordinator_makes_no_bump():
 
 def test_without_the_coordinator_or_a_local_rule_nodes_run_volt_var_with_volt_watt():
     outage = {"at_s": 15, "kind": "node-down", "node": "coordinator", "for_s": 50}
-    bench = bench_of(overvoltage(events=[outage])).run(64)
+    bench = bench_of(overvoltage({"local_rule": False}, events=[outage])).run(64)
     assert set(bench.modes().values()) == {"fallback"}
     local = bench_of(overvoltage(), "volt-watt").run(64)
     assert curtailed_w(bench) == pytest.approx(curtailed_w(local), rel=0.01)
