@@ -42,7 +42,7 @@ class Admittances:
             (blocks.ravel(), places), shape=(rows.size, phases * len(grid.buses))
         )
 
-    def bus_matrix(self) -> Any:
+    def bus_matrix(self, leak_siemens: float = _LEAK_SIEMENS) -> Any:
         """From voltages to the currents that must be injected to hold them."""
         grid, phases, index = self._grid, self.phases, self._grid.bus_indices()
         entries = (phases * self.ends[:, :, None] + np.arange(phases)).ravel()
@@ -50,7 +50,7 @@ class Admittances:
             (np.ones(entries.size), (entries, np.arange(entries.size))),
             shape=self._to_currents.shape[::-1],
         )
-        siemens = np.full(len(grid.buses), _LEAK_SIEMENS * (phases - 1), dtype=complex)
+        siemens = np.full(len(grid.buses), leak_siemens * (phases - 1), dtype=complex)
         for shunt in grid.shunts:
             siemens[index[shunt.bus]] += complex(shunt.g_siemens, shunt.b_siemens)
         shunts = sparse.diags_array(np.repeat(siemens * self._nominal_v**2, phases))

@@ -1,5 +1,6 @@
 """The AC power flow: built once, then solved for one set of injections after another."""
 
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from simulator.grid.pgm import build_model, check_three_phase
 from simulator.grid.regulators import Regulators
 from simulator.grid.slopes import Jacobian, Slopes
 from simulator.grid.voltage_control import VoltageControl
+from simulator.grid.warm_flow import MOST_ENTRIES, WarmFlow
 
 Floats = NDArray[np.float64]
 
@@ -28,6 +30,7 @@ _METHODS = (
     (CalculationMethod.iterative_current, 1e-9, 40),
     (CalculationMethod.newton_raphson, 1e-8, 40),
 )
+_WARM_AFTER_SOLVES = 16  # preparing a WarmFlow takes about as long as these
 
 
 class FlowError(VoltmeshError):
@@ -83,6 +86,10 @@ class AcFlow:
         self._yielding = np.flatnonzero(self._exponents)
         self._generation = np.array([(g.p_w, g.q_var) for g in grid.generators], dtype=float).T
         self._power = np.zeros((2, len(slots)))  # P and Q into the grid
+        self._flat_power = self._power.ravel()
+        self._load_w, self._load_var = self._power[:, self._loads]
+        self._demand_w, self._demand_var = self._demand.reshape(2, -1).copy()
+        self._own_buses = self._slot_buses[self._own]
         self._injector = ComponentType.sym_gen if self.balanced else ComponentType.asym_gen
         # Whole rows, in and out, cost the solver's wrapper half the time of chosen columns.
         self._rows = initialize_array(DatasetType.update, self._injector, len(slots))
@@ -90,7 +97,9 @@ class AcFlow:
         self.tap_operations = self._regulators.operations
         self.capacitor_operations: dict[str, int] = {}
         self._index = index
-        self._nodes: Any = None  # the solver's output for the state last solved
+        self._held_w = 0.0  # the little P that the sources of voltage-holding generators still give
+        self._sizes_pu: Floats = np.zeros(0)  # of the voltages last solved
+        self._angles_rad: Floats | None = None  # None if the WarmFlow solved them
         self._build()
 
     @property
@@ -108,6 +117,7 @@ class AcFlow:
         sourced = replace(grid, sources=self._holding.sources)
         self._model = build_model(sourced, injections, balanced=self.balanced)
         self._source_voltage_pu: float | None = None
+        self._forget_answers()
         energised = grid.energised_buses()
         self.energised = np.array([bus.name in energised for bus in grid.buses])
         self._dead = np.flatnonzero(~self.energised)
@@ -118,6 +128,11 @@ class AcFlow:
         if grid.has_ratings:
             self._admittances = Admittances(grid, balanced=self.balanced)
             self._to_currents, self.rated_branches = self._admittances.rated_currents()
+
+    def _forget_answers(self) -> None:
+        self._last: tuple[bytes, FlowResult] | None = None  # with the powers that it answers
+        self._warm: WarmFlow | None = None
+        self._library_solves = 0
 
     def regulate(self, dt_s: float) -> bool:
         """Let the tap changers watch the state last solved for `dt_s`. Did any move?"""
@@ -134,10 +149,12 @@ class AcFlow:
         return nullcontext()
 
     def _mean_voltage_pu(self, bus: str) -> float:
-        return float(self._nodes["u_pu"][self._index[bus]].mean())
+        return float(self._sizes_pu[self._index[bus]].mean())
 
     def _phasors_pu(self) -> Complexes:
-        phasors: Complexes = self._nodes["u_pu"] * np.exp(1j * self._nodes["u_angle"])
+        if self._warm is not None and self._angles_rad is None:
+            return self._warm.phasors_pu
+        phasors: Complexes = self._sizes_pu * np.exp(1j * np.asarray(self._angles_rad))
         return phasors.ravel()
 
     def switch_line(self, name: str, closed: bool) -> None:
@@ -155,28 +172,71 @@ class AcFlow:
         generation_scale: float | Floats = 1.0,
         source_voltage_pu: float | None = None,
     ) -> FlowResult:
-        """The state with `p_w` and `q_var` injected at the connections."""
+        """The state with `p_w` and `q_var` injected at the connections. Do not change it."""
         power = self._power
         power[0, self._own] = p_w
         power[1, self._own] = q_var
-        if self.grid.loads:
-            power[0, self._loads] = self._demand[0] * load_p_scale
-            power[1, self._loads] = self._demand[1] * load_q_scale
+        np.multiply(self._demand_w, load_p_scale, self._load_w)
+        np.multiply(self._demand_var, load_q_scale, self._load_var)
         if self._fixed.size:
             power[:, self._loads.start + self._fixed] = self._demand[:, self._fixed]
         if self.grid.generators:
             power[:, self._generators] = self._generation * generation_scale
         # The solver takes NaN to mean "as before", which would serve an old state as new.
-        if not np.isfinite(power).all():
+        if not math.isfinite(self._flat_power.dot(self._flat_power)):
             raise FlowError("the power flow was given a power that is not a finite number")
         if source_voltage_pu != self._source_voltage_pu:
             self._set_sources(source_voltage_pu)
-        if power.size:
-            self._model.update(update_data=self._update(power, self._rows))
+        asked = power.tobytes()
+        if self._last is None or self._last[0] != asked:
+            self._last = None
+            self._last = asked, self._result(self._solve_warm() or self._solve_by_library())
+        return self._last[1]
+
+    def _solve_warm(self) -> complex | None:
+        """The sources' P + jQ."""
+        if self._warm is None or (source_va := self._warm.solve(self._power)) is None:
+            return None
+        self._sizes_pu, self._angles_rad = np.abs(self._warm.phasors_pu), None
+        if not self.balanced:
+            self._sizes_pu = self._sizes_pu.reshape(-1, 3)
+        return source_va
+
+    def _solve_by_library(self) -> complex:
+        if self._power.size:
+            self._model.update(update_data=self._update(self._power, self._rows))
         output = self._holding.settle(self._model) if self._holding.units else self._calculate()
         if output is None:
             raise self._failure()
-        return self._result(output)
+        self._sizes_pu, self._angles_rad = output[_NODE]["u_pu"].copy(), output[_NODE]["u_angle"]
+        self._library_solves += 1
+        if self._warm is not None:
+            self._warm.resume_from(self._phasors_pu())
+        elif self._library_solves == _WARM_AFTER_SOLVES:
+            self._warm = self._warm_flow()
+        sources, held = output[_SOURCE][: len(self.grid.sources)], output[_SOURCE]["p"]
+        self._held_w = float(held[len(sources) :].sum()) if self._holding.units else 0.0
+        return complex(sum(sources["p"].ravel().tolist()), sum(sources["q"].ravel().tolist()))
+
+    def _warm_flow(self) -> WarmFlow | None:
+        if self._holding.units or self._sizes_pu.size > MOST_ENTRIES:
+            return None
+        slots, phases = np.arange(len(self._slot_buses)), 1 if self.balanced else 3
+        shares = np.zeros((len(self.energised), phases, len(slots)))
+        shares[self._slot_buses, :, slots] = 1.0 if self.balanced else self._shares
+        return WarmFlow.checked(
+            self._admittances or Admittances(self.grid, balanced=self.balanced),
+            np.repeat(self._free_buses(), phases),
+            shares.reshape(self._sizes_pu.size, len(slots)),
+            self._exponents,
+            self._phasors_pu(),
+            self._power,
+        )
+
+    def _free_buses(self) -> NDArray[np.bool_]:
+        is_free = self.energised.copy()
+        is_free[[self._index[source.bus] for source in self.grid.sources]] = False
+        return is_free
 
     def voltage_spans(self, p_w: Floats, q_var: Floats, **conditions: Any) -> Floats:
         """The lowest and highest voltage for each row of injections, or NaN without a solution.
@@ -201,16 +261,14 @@ class AcFlow:
     def slopes(self, unit_va: Floats) -> Slopes:
         """At the state last solved, for changes of P and Q in each connection's `unit_va`."""
         if self._jacobian is None:
-            is_free = self.energised.copy()
-            is_free[[self._index[source.bus] for source in self.grid.sources]] = False
             self._jacobian = Jacobian(
                 self._admittances or Admittances(self.grid, balanced=self.balanced),
-                is_free,
-                self._slot_buses[self._own],
+                self._free_buses(),
+                self._own_buses,
                 self._shares[self._own],
                 np.array([self._index[unit.bus] for unit in self._holding.units], dtype=np.intp),
             )
-        sizes_pu = self._nodes["u_pu"].reshape(len(self.energised), -1)
+        sizes_pu = self._sizes_pu.reshape(len(self.energised), -1)
         slots, exponents_va = self._yielding, np.zeros(sizes_pu.shape, dtype=complex)
         buses, exponents = self._slot_buses[slots], self._exponents[slots, None]
         powers_va = (self._power[0, slots] + 1j * self._power[1, slots])[:, None]
@@ -249,6 +307,7 @@ class AcFlow:
         update: Any = {_SOURCE: {"u_ref": u_ref}}
         self._model.update(update_data=update)
         self._source_voltage_pu = voltage_pu
+        self._forget_answers()
 
     def _update(self, power: Floats, rows: Any) -> Any:
         if not self.balanced:
@@ -299,29 +358,26 @@ class AcFlow:
             weights[slots] = (factors * self._shares[slots]).sum(axis=1)
         return float(self._power[0].dot(weights))
 
-    def _result(self, output: Any) -> FlowResult:
-        self._nodes = output[_NODE]
-        voltages: Floats = self._nodes["u_pu"].copy()
-        own = voltages[self._slot_buses[self._own]].tolist()
+    def _result(self, source_va: complex) -> FlowResult:
+        voltages = live = self._sizes_pu
+        own = voltages[self._own_buses].tolist()
         if self.balanced:
             terminals: list[tuple[float, ...]] = list(zip(own))
         else:
             terminals = [tuple(v[part]) for v, part in zip(own, self._terminals, strict=True)]
-        sources = output[_SOURCE]
-        loss_w = sum(sources["p"].ravel().tolist()) + self._injected_w(voltages)
-        if self._holding.units:
-            sources = sources[: len(self.grid.sources)]
+        loss_w = source_va.real + self._held_w + self._injected_w(voltages)
         if self._dead.size:
+            voltages, live = voltages.copy(), voltages[self.energised]
             voltages[self._dead] = np.nan
         result = FlowResult(
             bus_voltage_pu=voltages if self.balanced else voltages.mean(axis=1),
             phase_voltages_pu=None if self.balanced else voltages,
             connection_voltages_pu=terminals,
-            voltage_min_pu=float(np.fmin.reduce(voltages, axis=None)),
-            voltage_max_pu=float(np.fmax.reduce(voltages, axis=None)),
+            voltage_min_pu=live.item(live.argmin()),
+            voltage_max_pu=live.item(live.argmax()),
             loss_w=loss_w,
-            source_p_w=sum(sources["p"].ravel().tolist()),
-            source_q_var=sum(sources["q"].ravel().tolist()),
+            source_p_w=source_va.real,
+            source_q_var=source_va.imag,
         )
         if self._to_currents is not None:
             result.currents_pu = currents_pu = self._to_currents @ self._phasors_pu()

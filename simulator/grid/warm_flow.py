@@ -1,0 +1,115 @@
+"""The next state of a small grid, iterated from the last one.
+
+On a few dozen buses, most of a call to power-grid-model goes into handing over the data. This is
+the same iteration over injected currents, with the impedance matrix held dense. It continues from
+an answer of the library, must first reproduce that answer, and gives up where it converges badly.
+"""
+
+from math import inf
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simulator.grid.admittance import Admittances, Complexes, Floats, Indices
+
+MOST_ENTRIES = 200  # buses times phases; beyond that, the library's sparse solver is as fast
+_TOLERANCE_PU = 1e-9
+_AGREES_WITHIN_PU = 1e-8
+_MOST_ROUNDS = 12
+
+
+class WarmFlow:
+    """`shares` is entries x slots: the part of each slot's power that goes into each entry.
+
+    The entries in `is_free` are solved for. All others keep their value in `phasors_pu`, which is
+    zero where they are de-energised.
+    """
+
+    def __init__(
+        self,
+        admittances: Admittances,
+        is_free: NDArray[np.bool_],
+        shares: Floats,
+        exponents: Indices,
+        phasors_pu: Complexes,
+    ) -> None:
+        size, phases = len(is_free), admittances.phases
+        self._is_live = is_live = phasors_pu != 0
+        self._has_dead = not is_live.all()
+        held_pu = np.where(is_free, 0, phasors_pu)
+        admittance = admittances.bus_matrix(leak_siemens=0.0).toarray() / phases
+        # From the injected currents and a constant 1, to the voltages and the sources' power.
+        self._matrix = matrix = np.zeros((size + 1, size + 1), dtype=complex)
+        free = np.ix_(is_free, is_free)
+        matrix[:-1, :-1][free] = np.linalg.inv(admittance[free])
+        matrix[:-1, -1] = held_pu - matrix[:-1, :-1] @ (admittance @ held_pu)
+        matrix[-1] = held_pu.conj() @ admittance @ matrix[:-1]
+        matrix[-1, :-1] -= held_pu.conj()
+        matrix[:-1, -1] += ~is_live  # no current flows there, and 1 avoids a division by zero
+        # One block of entries for each power of the voltage that some slot follows.
+        orders = range(exponents.max(initial=0) + 1)
+        self._shares = np.vstack([shares * is_live[:, None] * (exponents == n) for n in orders])
+        powers_va = np.zeros((len(orders), size), dtype=complex)
+        self._powers_as_pairs = powers_va.view(float).reshape(-1, 2)
+        self._constant_va, *self._yielding_va = powers_va
+        self._inputs, self._outputs = np.ones((2, size + 1), dtype=complex)
+        self._currents, self._voltages_pu = self._inputs[:-1], self._outputs[:-1]
+        self._change_pu = np.zeros(size, dtype=complex)
+        self._change_as_reals = self._change_pu.view(float)
+        self.resume_from(phasors_pu)
+
+    @classmethod
+    def checked(
+        cls,
+        admittances: Admittances,
+        is_free: NDArray[np.bool_],
+        shares: Floats,
+        exponents: Indices,
+        phasors_pu: Complexes,
+        power: Floats,
+    ) -> Self | None:
+        """None unless it finds `phasors_pu` for `power`. It may not where no neutral is earthed."""
+        try:
+            flow = cls(admittances, is_free, shares, exponents, phasors_pu)
+        except np.linalg.LinAlgError:
+            return None
+        if flow.solve(power) is None:
+            return None
+        return flow if np.abs(flow.phasors_pu - phasors_pu).max() < _AGREES_WITHIN_PU else None
+
+    def resume_from(self, phasors_pu: Complexes) -> None:
+        self.phasors_pu = phasors_pu  # of the state last solved
+        self._voltages_pu[:] = phasors_pu + ~self._is_live
+
+    def solve(self, power: Floats) -> complex | None:
+        """The sources' P + jQ, for the P and Q of each slot. None if it does not converge."""
+        self._shares.dot(power.T, self._powers_as_pairs)
+        change_pu, reals, last_square = self._change_pu, self._change_as_reals, inf
+        for _ in range(_MOST_ROUNDS):
+            # A test costs as much as an iteration, so only every third one is tested.
+            self._iterate()
+            self._iterate()
+            change_pu[:] = self._voltages_pu
+            self._iterate()
+            change_pu -= self._voltages_pu
+            square = reals.dot(reals)
+            if square < _TOLERANCE_PU**2:
+                solved_pu = self._voltages_pu
+                self.phasors_pu = solved_pu * self._is_live if self._has_dead else solved_pu.copy()
+                return complex(self._outputs.item(-1)).conjugate()
+            if not square < last_square:
+                break
+            last_square = square
+        self.resume_from(self.phasors_pu)
+        return None
+
+    def _iterate(self) -> None:
+        power_va, currents = self._constant_va, self._currents
+        if self._yielding_va:
+            sizes_pu = np.abs(self._voltages_pu)
+            for exponent, part_va in enumerate(self._yielding_va, start=1):
+                power_va = power_va + part_va * sizes_pu**exponent
+        np.divide(power_va, self._voltages_pu, currents)
+        np.conjugate(currents, currents)
+        self._matrix.dot(self._inputs, self._outputs)
