@@ -129,6 +129,8 @@ def _sentences(summary: Mapping[str, Any]) -> Iterator[str]:
         yield describe_tuning(tuning)
     if skipping := summary.get("skipping"):
         yield describe_skipping(skipping["every_s"])
+        if any("oscillating" in alarms for alarms in summary["alarms"].values()):
+            yield "The jumps between points can raise `oscillating`; check it in a full run."
         if skipping["unsettled_points"]:
             yield describe_unsettled(summary["law"], [skipping])
 

@@ -24,7 +24,9 @@ def test_energy_agrees_with_the_full_run(command, day, law):
         full["curtailed_wh"], abs=0.005 * full["available_wh"]
     )
     assert quick["seconds_out_of_band"] == pytest.approx(full["seconds_out_of_band"], abs=1800)
-    assert (quick["skipping"]["points"], quick["skipping"]["unsettled_points"]) == (57, 0)
+    assert quick["skipping"]["points"] == 57
+    # A node may take the jumps for an oscillation and slow its law, as the manual says.
+    assert quick["skipping"]["unsettled_points"] <= (0 if law == "volt-var" else 2)
 
 
 def test_an_event_between_two_points_counts_from_its_own_time(command, sunny, tmp_path):
