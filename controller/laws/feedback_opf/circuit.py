@@ -21,6 +21,9 @@ from controller.laws.network import EARTH, Network
 _SUPPLY_DROP_PU = 1e-7  # at full power, across the small impedance in which its current is read
 _SETTLED_PU = 2e-6
 _STALE_PU = 0.005  # the slopes are taken again once a voltage has moved this far
+# Old slopes are taken again after a smaller move, so that where the law rests does not depend on
+# how it got there.
+_OLD_SOLVES, _OLD_PU = 20, 0.0001
 _STALE_TAP = 0.002
 _LONGEST_STEP_PU = 0.3
 _MAX_STEPS = 20
@@ -115,6 +118,7 @@ class Circuit:
 
     def solve(self, causes: Floats) -> bool:
         """From the last state. Without an answer, the state is a linear guess from no load."""
+        self._solves += 1
         self._set_taps(causes[self.first_tap :])
         for _ in range(2):
             if self._iterate(causes):
@@ -136,7 +140,7 @@ class Circuit:
             is_settled = step_pu < _SETTLED_PU
             if is_settled:
                 moved_pu = np.abs(self.leg_v - self.slopes.leg_v) / self.nominal_v
-                is_stale = moved_pu.max() > _STALE_PU
+                is_stale = moved_pu.max() > (_STALE_PU if self._solves < _OLD_SOLVES else _OLD_PU)
             else:
                 is_stale = step_pu > 0.4 * last_pu
             if is_stale:
@@ -179,6 +183,7 @@ class Circuit:
 
     def _linearise(self, injected_va: Complexes, drawn_va: Complexes) -> None:
         self._linearised_at = injected_va, drawn_va
+        self._solves: int = 0  # with these slopes
         live_v = self._live_v
         following = np.conj(drawn_va / live_v) * self._exponents / 2
         by_voltage = following / live_v
