@@ -136,6 +136,7 @@ class Estimator:
         weights = np.zeros_like(errors)
         weights[used] = _SAMPLED_FACTOR * inverse @ (self._readings_for(causes) + errors)[used]
         causes -= self._times_prior(self._slopes.backward((self._columns @ weights).T))
+        causes[len(causes) - self.tap_slopes.shape[1] :] = 0.0  # a tap changes no load
         return self._slopes.forward(causes)
 
     def _readings_for(self, causes: Floats) -> Floats:

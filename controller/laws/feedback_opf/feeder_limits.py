@@ -148,20 +148,20 @@ class RatingLimits:
         self.loading: Floats = np.zeros(len(rated))
 
     def of_ratings(self, voltages: Complexes) -> Complexes:
-        """The currents that these voltages, or these changes of them, drive."""
-        currents_a = (self._circuit.terminals @ voltages)[self._terminals]
-        shares: Complexes = (currents_a.T / (self._circuit.load_factor * self._rated_a)).T
+        """The currents that these changes of voltage drive, at the taps of the start."""
+        shares: Complexes = self._untapped @ voltages / self._circuit.load_factor
         return shares
 
     def stand_at(self, doubted: Complexes) -> None:
         """`doubted` is the part of each current that comes from loads which may not be there."""
-        estimated = self.of_ratings(self._circuit.voltages)
+        currents_a = (self._circuit.terminals @ self._circuit.voltages)[self._terminals]
+        estimated = currents_a / (self._circuit.load_factor * self._rated_a)
         self.loading = np.abs(estimated)
         # Turned back by the angle of its voltage, each current lies as in the unloaded circuit.
         turn = np.exp(
             -1j * np.angle(self._circuit.voltages[self._points] * np.conj(self._unloaded_v))
         )
-        self._now = turn * np.array([estimated, estimated - doubted])
+        self._now = np.array([turn * estimated, turn * estimated - doubted])
 
     def _after(self, change: Floats) -> Complexes:
         currents: Complexes = self._now + self._untapped @ self._effects.voltages(change)

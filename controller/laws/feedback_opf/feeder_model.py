@@ -17,7 +17,7 @@ from controller.laws.feedback_opf.model import Limits
 from controller.laws.feedback_opf.observer import are_steered
 from controller.laws.feedback_opf.picture import Picture
 from controller.laws.feedback_opf.readings import Readings
-from controller.laws.feedback_opf.regulators import Regulators
+from controller.laws.feedback_opf.regulators import Cushion, Regulators
 from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace, Unrest
 from controller.laws.feedback_opf.sensors import Sensors
 from controller.laws.feedback_opf.settings import CoordinatorSettings
@@ -31,6 +31,8 @@ _DOUBT = 1.5  # standard deviations of a current, kept clear of its rating
 _GRIP_PU = 0.015  # a sensor is tested only if the whole fleet can move its voltage this far
 _TEST_PU = (0.003, 0.01)  # the least and the most that a doubted reading may ask for
 _FIRST_STEP_PU, _MEASURED_STEP_PU = 0.03, 0.08  # before and after the gain has been measured
+_SEEN_SHARE = 0.93
+_SETTLED_SILENCE_CYCLES = 60
 _WILD_PU = 0.6
 _LOST_CYCLES = 5
 _FAR_PU = 0.003
@@ -60,6 +62,9 @@ class FeederModel:
         reach_pu = np.abs(self._estimator.inverter_slopes) @ np.tile(ratings_va, 2)
         self._sensors = Sensors(reach_pu[readings.sensors] > _GRIP_PU)
         self._gain, self._pace, self._unrest = Gain(), Pace(by_tap), Unrest()
+        rating_of = dict(zip(self._inverters, ratings_va.tolist(), strict=True))
+        self._weights = np.array([rating_of.get(name, 0.0) for name in readings.owners])
+        self._silent_cycles = np.zeros(len(readings.owners), dtype=int)
         self._misfit = Misfit(by_tap)
         self._regulators = Regulators(network, ratings_va)
         watched = np.array([leg.watched for leg in network.legs]) & (circuit.leg_pu > 0.3)
@@ -125,7 +130,10 @@ class FeederModel:
         valid = (readings.fresh & was_fresh & self._used & (real != 0))[own]
         is_alive = readings.fresh[own] & ~np.isnan(real[own]) & ~self._sensors.doubted
         # If most readings stood still, they may be old ones, and so may the powers beside them.
-        if 2 * valid.sum() > (self._sensors.has_grip & ~np.isnan(real[own])).sum():
+        is_telling = 2 * valid.sum() > (self._sensors.has_grip & ~np.isnan(real[own])).sum()
+        if not self._sees_the_fleet(was_fresh):
+            is_alive[:] = False
+        elif is_telling:
             self._gain.learn(real[own], modelled[own], valid)
         elif np.abs(modelled[own]).max(initial=0.0) > _FAR_PU:
             is_alive[:] = False
@@ -133,6 +141,13 @@ class FeederModel:
         steered = (self._powers - before) * are_steered(self._heard, self._inverters)
         self._ordered += self._gain.factor * (self._estimator.inverter_slopes[own] @ steered)
         self._pace.watch(readings.values[own], self._ordered, self._moved[own] - self._ordered)
+
+    def _sees_the_fleet(self, was_fresh: Mask) -> bool:
+        """Whether nearly all inverters that may be moving have just reported twice running."""
+        readings, own = self._readings, self._readings.sensors
+        self._silent_cycles = np.where(np.isnan(readings.values[own]), self._silent_cycles + 1, 0)
+        weights = self._weights * (self._silent_cycles < _SETTLED_SILENCE_CYCLES)
+        return bool(weights @ (readings.fresh & was_fresh)[own] >= _SEEN_SHARE * weights.sum())
 
     def _estimate(self, silent: Mask, pace: float, checks: bool) -> None:
         readings, estimator, sensors = self._readings, self._estimator, self._sensors
@@ -182,6 +197,7 @@ class FeederModel:
             regulated = self._readings.regulated
             slopes = self._gain.factor * self._estimator.inverter_slopes[regulated]
             limits += self._regulators.limits(self._modelled[regulated], slopes)
+            limits.append(Cushion(self._voltages, self._circuit.network))
         return limits
 
     def _extremes_pu(self) -> tuple[Floats, Floats]:
@@ -220,7 +236,7 @@ class FeederModel:
         causes[count : 2 * count] = -circuit.load_factor * circuit.forecast_va.imag
         causes[: 2 * count] += self._estimator.load_causes[: 2 * count]
         causes[: 2 * count] *= np.tile(causes[:count] < 0, 2)
-        of_loads = self._ratings.of_ratings(circuit.slopes.forward(causes))
+        of_loads = self._ratings.of_ratings(circuit.unloaded.forward(causes))
         if not self._used[self._readings.metered].all():
             return of_loads
         key = self._used.tobytes() + silent.tobytes()

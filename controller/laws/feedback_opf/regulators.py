@@ -5,6 +5,7 @@ more. When a cloud comes, all of that is undone, tap by tap. So Q should not pus
 its dead band. And where the sun or the loads would, Q that is free holds it in.
 """
 
+from collections.abc import Hashable, Set
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from controller.laws.feedback_opf.arrays import Floats
 from controller.laws.feedback_opf.circuit import Circuit
-from controller.laws.feedback_opf.model import POWER_PU, Limits, LinearLimits
+from controller.laws.feedback_opf.model import POWER_PU, Cuts, Kind, Limits, LinearLimits
 from controller.laws.network import Network
 
 _CLEARANCE = 0.2  # of the dead band's width, from each edge: its voltage is only estimated
@@ -20,7 +21,7 @@ _LEAST_GRIP_PU = 0.002  # if all the Q of the fleet moves its voltage by less, i
 # For each var, in curtailed W. Holding is worth less than charging a battery, and so never costs
 # energy. Not pushing is worth some, but the law does take a tap that saves more.
 _HOLDING_PRICE = 0.02 / POWER_PU
-_PUSHING_PRICE = 0.5 / POWER_PU
+_PUSHING_PRICE = 0.3 / POWER_PU
 
 
 class Relays:
@@ -52,6 +53,33 @@ class Relays:
         turn = np.exp(-1j * np.angle(self._watched @ self._circuit.voltages))
         mean = self._mean * turn / self._circuit.nominal_v[self._legs]
         return sparse.csr_array(mean) @ self._watched
+
+
+class Cushion:
+    """The band, narrowed by a tap step as far as Q that is free can do it.
+
+    A tap moves without warning, and would otherwise take a voltage at its limit straight past it.
+    """
+
+    kind: Kind = "regulator"
+    price = 0.1
+    is_pooled = False
+
+    def __init__(self, band: Limits, network: Network) -> None:
+        self._band = band
+        self._step_pu = max(item.step_pu for item in network.regulators)
+
+    def excess(self, change: Floats) -> Floats:
+        return self._band.excess(change) + self._step_pu
+
+    def cuts(
+        self, change: Floats, taken: Set[Hashable], within_pu: float, most: int
+    ) -> Cuts | None:
+        cuts = self._band.cuts(change, taken, within_pu + self._step_pu, most)
+        return cuts and Cuts(cuts.keys, cuts.slopes, cuts.room - self._step_pu)
+
+    def place(self, limit: int) -> str:
+        return self._band.place(limit)
 
 
 class Regulators:
