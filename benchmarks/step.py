@@ -1,35 +1,61 @@
 """One step of virtual time on the 33-bus feeder with 8 nodes, under a moving load."""
 
-import itertools
 import logging
+import os
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from statistics import median
 
 import opendssdirect as dss
 import pandapower
 import pandapower.networks
 
-from benchmarks.measure import Row, cpu_s_each
-from simulator.bench import Bench
+from benchmarks import stepper
+from benchmarks.measure import Row, cpu_s_each, process
+from benchmarks.stepper import bench_step, moving_load
 from simulator.scenario import Scenario, load_scenario
+from testkit.support import ROOT
+
+_RELEASE = "86980aa"  # the commit of 0.1.0
+_TURNS = 25
 
 
-def _moving_load() -> Iterator[float]:
-    return itertools.cycle([1 + 0.005 * abs(step) for step in range(-40, 40)])
+def _beside_the_release(folder: Path) -> Iterator[Row]:
+    """Each version steps in a process of its own, and they take turns."""
+    archive = ["git", "archive", f"--output={folder / 'code.tar'}", _RELEASE]
+    if subprocess.run(archive, cwd=ROOT, capture_output=True).returncode:
+        yield Row("a virtual step, `volt-var`", "", f"needs a clone that has commit {_RELEASE}")
+        return
+    subprocess.run([sys.executable, "-m", "tarfile", "-e", "code.tar"], cwd=folder, check=True)
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE) | {"bufsize": 0, "stderr": None}
+    with ExitStack() as stack:
+        versions = [
+            stack.enter_context(process(sys.executable, "-P", stepper.__file__, env=env, **pipes))
+            for env in (os.environ | {"PYTHONPATH": str(code)} for code in (ROOT, folder))
+        ]
+        for load in ("moving", "resting"):
+            turns = [[_step_s(each, load) for each in versions] for _ in range(_TURNS + 1)][1:]
+            ours_s, released_s = map(median, zip(*turns, strict=True))
+            gain = median(released / ours for ours, released in turns)
+            yield Row(
+                f"a virtual step, `volt-var`, with a {load} load",
+                f"{1e6 * ours_s:,.0f} µs, {gain:.2f} times faster",
+                f"{1e6 * released_s:,.0f} µs: release 0.1.0",
+                "twice as fast",
+                gain >= 2,
+            )
 
 
-def _bench_step(law: str) -> Callable[[], None]:
-    bench, load = Bench(load_scenario("heavy-load", law=law)), _moving_load()
-
-    def step() -> None:
-        bench.plant.load_factor = next(load)
-        bench.step()
-
-    return step
+def _step_s(version: subprocess.Popen[bytes], load: str) -> float:
+    version.stdin.write(f"{load}\n".encode())
+    return float(version.stdout.readline())
 
 
 def _bare_flow(scenario: Scenario) -> Callable[[], object]:
-    flow, load, idle = scenario.build_plant().flow, _moving_load(), [0.0] * len(scenario.nodes)
+    flow, load, idle = scenario.build_plant().flow, moving_load(), [0.0] * len(scenario.nodes)
     return lambda: flow.solve(idle, idle, load_p_scale=1.2 * next(load))
 
 
@@ -41,7 +67,7 @@ def _pandapower_flow() -> Callable[[], None]:
 
 
 def _opendss_step(scenario: Scenario) -> Callable[[], None]:
-    grid, load = scenario.grid, _moving_load()
+    grid, load = scenario.grid, moving_load()
     script = ["clear", "new circuit.feeder bus1=1 basekv=12.66 pu=1 mvasc3=1e9 mvasc1=1e9"]
     script += [
         f"new line.l{n} bus1={line.from_bus} bus2={line.to_bus} length=1 c1=0 c0=0 "
@@ -79,13 +105,14 @@ def _opendss_step(scenario: Scenario) -> Callable[[], None]:
     return step
 
 
-def rows(_folder: Path) -> Iterator[Row]:
+def rows(folder: Path) -> Iterator[Row]:
+    yield from _beside_the_release(folder)
     scenario = load_scenario("heavy-load")
     spent_s = cpu_s_each(
         {
-            "consensus": _bench_step("consensus"),
+            "consensus": bench_step("consensus", moving_load()),
             "pandapower": _pandapower_flow(),
-            "volt-var": _bench_step("volt-var"),
+            "volt-var": bench_step("volt-var", moving_load()),
             "opendss": _opendss_step(scenario),
             "flow": _bare_flow(scenario),
         }
@@ -100,7 +127,7 @@ def rows(_folder: Path) -> Iterator[Row]:
         gain >= 10,
     )
     yield Row(
-        "a virtual step, `volt-var`",
-        shown["volt-var"],
+        "a virtual step, `volt-var`, beside OpenDSS",
+        f"{shown['volt-var']}, {spent_s['volt-var'] / spent_s['opendss']:.2f} times its time",
         f"{shown['opendss']}: OpenDSS with InvControl; {shown['flow']}: the power flow alone",
     )

@@ -69,7 +69,7 @@ class _Axis:
             self.swings.clear()
             self._begin(_Point(step, output), _Point(step, output), asked)
             return False
-        self._add(output, voltage_pu - 1, asked)
+        self._add(output, voltage_pu - 1.0, asked)
         size = extreme.output - turn.output
         if not size:
             if abs(output - turn.output) >= _LARGE:
@@ -108,13 +108,8 @@ class _Axis:
         self._asked_low = self._asked_high = asked
 
     def _add(self, x: float, v: float, asked: float) -> None:
-        sums = self._sums
-        sums[0] += 1
-        sums[1] += x
-        sums[2] += v
-        sums[3] += x * x
-        sums[4] += v * v
-        sums[5] += x * v
+        n, sx, sv, sxx, svv, sxv = self._sums
+        self._sums = [n + 1.0, sx + x, sv + v, sxx + x * x, svv + v * v, sxv + x * v]
         if asked < self._asked_low:
             self._asked_low = asked
         elif asked > self._asked_high:

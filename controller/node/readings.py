@@ -14,15 +14,26 @@ _ABSENT_PU = 0.05
 def without_absent_phases(measured: Measurement, nominal_voltage_v: float) -> Measurement:
     """Single-phase devices often report 0 V for the phases that they do not have."""
     volts, floor_v = measured.phase_voltages_v, _ABSENT_PU * nominal_voltage_v
-    if len(volts) > 1 and min(volts) < floor_v <= max(volts):
-        live = tuple(phase_v for phase_v in volts if not 0 <= phase_v < floor_v)
-        return structs.replace(measured, phase_voltages_v=live)
+    for phase_v in volts:
+        if phase_v < floor_v and min(volts) < floor_v <= max(volts):
+            return structs.replace(measured, phase_voltages_v=_present(volts, floor_v))
     return measured
+
+
+def _present(volts: tuple[float, ...], floor_v: float) -> tuple[float, ...]:
+    return tuple(phase_v for phase_v in volts if not 0 <= phase_v < floor_v)
 
 
 def plausible_voltages(volts: tuple[float, ...], nominal_voltage_v: float) -> tuple[float, ...]:
     low_v, high_v = PLAUSIBLE_PU[0] * nominal_voltage_v, PLAUSIBLE_PU[1] * nominal_voltage_v
-    return tuple([phase_v for phase_v in volts if low_v <= phase_v <= high_v])
+    for phase_v in volts:
+        if not low_v <= phase_v <= high_v:
+            return _between(volts, low_v, high_v)
+    return volts
+
+
+def _between(volts: tuple[float, ...], low_v: float, high_v: float) -> tuple[float, ...]:
+    return tuple(phase_v for phase_v in volts if low_v <= phase_v <= high_v)
 
 
 def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float) -> str | None:
@@ -33,8 +44,9 @@ def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float)
     lacks_q = q_var is None and device.reads_q and "q" in device.controls
     if not measured.phase_voltages_v or p_w is None or lacks_q:
         return "the device gives no reading of voltage, P or Q"
+    low_pu, high_pu = PLAUSIBLE_PU
     for phase_v in measured.phase_voltages_v:
-        if not PLAUSIBLE_PU[0] <= phase_v / nominal_voltage_v <= PLAUSIBLE_PU[1]:
+        if not low_pu <= phase_v / nominal_voltage_v <= high_pu:
             is_dc = device.kind != "inverter" and q_var is None and frequency_hz is None
             return (
                 f"the measured {phase_v:.0f} V does not fit nominal_voltage_v: "

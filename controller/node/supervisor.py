@@ -1,6 +1,7 @@
 """Runs the configured law, and the local curve when that law fails or cannot control."""
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any
 
 from msgspec import Raw, structs
@@ -14,6 +15,8 @@ from controller.peers import Outbox
 from controller.safety import is_finite
 from controller.saved_state import saved_as
 from protocols.device import RELEASED, Setpoint
+
+_SITUATIONS = {situation.value: situation for situation in Situation}  # quicker than the call
 
 
 @saved_as(
@@ -65,13 +68,14 @@ class LawSupervisor:
         try:
             proposal = _checked(self.running_law().step, view)
             self._body = None if proposal.message is None else encode_plainly(proposal.message)
-            raised = proposal.alarms.items() if proposal.alarms else ()
-            self._alarms = {plain_text(name): plain_text(why) for name, why in raised}
+            self._alarms = {}
+            for name, why in proposal.alarms.items() if proposal.alarms else ():
+                self._alarms[plain_text(name)] = plain_text(why)
         except ANY_FAILURE as error:
             self._law = None  # its state may be what is wrong
             self._failure = f"the law failed: {described(error)}"
             proposal, self._body, self._alarms = Proposal(None, reason=self._failure), None, {}
-        self._situation = self._judge(proposal, view.now_s).value
+        self._situation = str(self._judge(proposal, view.now_s))
         self._asked = Proposal(proposal.setpoint, None, proposal.reason)
         if self._failure:
             self._alarms["law-failed"] = self._failure
@@ -79,9 +83,9 @@ class LawSupervisor:
 
     def repeat(self, alarms: dict[str, str]) -> tuple[Situation, Proposal, bytes | None]:
         """The last outcome again, so that a law that waits for a new reading is still heard."""
-        alarms.update(self._alarms)
+        alarms |= self._alarms
         peer = None if self._body is None else self._outbox.seal(Raw(self._body))
-        return Situation(self._situation), self._asked, peer
+        return _SITUATIONS[self._situation], self._asked, peer
 
     def fall_back(self, view: View) -> Setpoint:
         try:
@@ -117,14 +121,19 @@ def _checked(step: Callable[[View], Proposal], view: View) -> Proposal:
         if not isinstance(setpoint, Setpoint):
             raise TypeError("a Proposal's setpoint must be a Setpoint, or None")
         for value in structs.astuple(setpoint):
-            if value is not None and type(value) is not float:
-                setpoint = Setpoint(*map(_plain_number, structs.astuple(setpoint)))
+            if value is not None and not (type(value) is float and isfinite(value)):
+                setpoint = _plain_setpoint(setpoint)
                 break
-        if not is_finite(setpoint):
-            raise ValueError("it returned a setpoint that is not a finite number")
     if setpoint is proposal.setpoint and type(proposal.reason) is str and not proposal.reason:
         return proposal
     return Proposal(setpoint, proposal.message, plain_text(proposal.reason or ""), proposal.alarms)
+
+
+def _plain_setpoint(setpoint: Setpoint) -> Setpoint:
+    plain = Setpoint(*map(_plain_number, structs.astuple(setpoint)))
+    if not is_finite(plain):
+        raise ValueError("it returned a setpoint that is not a finite number")
+    return plain
 
 
 def _plain_number(value: Any) -> float | None:

@@ -31,7 +31,8 @@ class VirtualDriver:
             raise
         if not self.is_connected:
             self._connect()
-        self._carry_out(self.keeper.checks(now_s), now_s)
+        if checks := self.keeper.checks(now_s):
+            self._carry_out(checks, now_s)
         return self.adapter.observe(measurement, now_s)
 
     def write(

@@ -22,6 +22,8 @@ class Mailbox:
         self.mail: list[Delivery] = []
 
     def collect(self) -> tuple[Delivery, ...]:
+        if not self.mail:
+            return ()
         mail = tuple(self.mail)
         self.mail.clear()
         return mail

@@ -87,6 +87,7 @@ class AcFlow:
         self._generation = np.array([(g.p_w, g.q_var) for g in grid.generators], dtype=float).T
         self._power = np.zeros((2, len(slots)))  # P and Q into the grid
         self._flat_power = self._power.ravel()
+        self._own_w, self._own_var = self._power[:, self._own]
         self._load_w, self._load_var = self._power[:, self._loads]
         self._demand_w, self._demand_var = self._demand.reshape(2, -1).copy()
         self._own_buses = self._slot_buses[self._own]
@@ -174,8 +175,7 @@ class AcFlow:
     ) -> FlowResult:
         """The state with `p_w` and `q_var` injected at the connections. Do not change it."""
         power = self._power
-        power[0, self._own] = p_w
-        power[1, self._own] = q_var
+        self._own_w[...], self._own_var[...] = p_w, q_var
         np.multiply(self._demand_w, load_p_scale, self._load_w)
         np.multiply(self._demand_var, load_q_scale, self._load_var)
         if self._fixed.size:
@@ -370,14 +370,14 @@ class AcFlow:
             voltages, live = voltages.copy(), voltages[self.energised]
             voltages[self._dead] = np.nan
         result = FlowResult(
-            bus_voltage_pu=voltages if self.balanced else voltages.mean(axis=1),
-            phase_voltages_pu=None if self.balanced else voltages,
-            connection_voltages_pu=terminals,
-            voltage_min_pu=live.item(live.argmin()),
-            voltage_max_pu=live.item(live.argmax()),
-            loss_w=loss_w,
-            source_p_w=source_va.real,
-            source_q_var=source_va.imag,
+            voltages if self.balanced else voltages.mean(axis=1),
+            None if self.balanced else voltages,
+            terminals,
+            live.item(live.argmin()),
+            live.item(live.argmax()),
+            loss_w,
+            source_va.real,
+            source_va.imag,
         )
         if self._to_currents is not None:
             result.currents_pu = currents_pu = self._to_currents @ self._phasors_pu()

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from simulator.grid.admittance import Admittances, Complexes, Floats, Indices
 
 MOST_ENTRIES = 200  # buses times phases; beyond that, the library's sparse solver is as fast
-_TOLERANCE_PU = 1e-9
+_TOLERANCE_PU = 1e-8  # the length of the last change over all entries; the error is far smaller
 _AGREES_WITHIN_PU = 1e-8
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 6
 
 
 class WarmFlow:
@@ -88,10 +88,9 @@ class WarmFlow:
         change_pu, reals, last_square = self._change_pu, self._change_as_reals, inf
         for _ in range(_MOST_ROUNDS):
             # A test costs as much as an iteration, so only every third one is tested.
-            self._iterate()
-            self._iterate()
-            change_pu[:] = self._voltages_pu
-            self._iterate()
+            self._iterate(2)
+            change_pu[...] = self._voltages_pu
+            self._iterate(1)
             change_pu -= self._voltages_pu
             square = reals.dot(reals)
             if square < _TOLERANCE_PU**2:
@@ -104,12 +103,17 @@ class WarmFlow:
         self.resume_from(self.phasors_pu)
         return None
 
-    def _iterate(self) -> None:
-        power_va, currents = self._constant_va, self._currents
-        if self._yielding_va:
-            sizes_pu = np.abs(self._voltages_pu)
-            for exponent, part_va in enumerate(self._yielding_va, start=1):
-                power_va = power_va + part_va * sizes_pu**exponent
-        np.divide(power_va, self._voltages_pu, currents)
-        np.conjugate(currents, currents)
-        self._matrix.dot(self._inputs, self._outputs)
+    def _iterate(self, times: int) -> None:
+        voltages_pu, currents = self._voltages_pu, self._currents
+        for _ in range(times):
+            power_va = self._yielded_va() if self._yielding_va else self._constant_va
+            np.divide(power_va, voltages_pu, currents)
+            np.conjugate(currents, currents)
+            self._matrix.dot(self._inputs, self._outputs)
+
+    def _yielded_va(self) -> Complexes:
+        power_va: Complexes = self._constant_va
+        sizes_pu = np.abs(self._voltages_pu)
+        for exponent, part_va in enumerate(self._yielding_va, start=1):
+            power_va = power_va + part_va * sizes_pu**exponent
+        return power_va

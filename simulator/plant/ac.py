@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -111,23 +110,24 @@ class AcPlant(Plant):
         self.ambient.frequency_hz = round(100 * (self.setup.grid.frequency_hz + wander_hz)) / 100
         inverters = self.inverters.values()
         self._site_loads.update(p_scale)
+        p_w: list[float] = []
+        q_var: list[float] = []
         for inverter, energised in zip(inverters, self._energised, strict=True):
             inverter.advance(dt_s, energised)
-        solve = partial(
-            self.flow.solve,
-            [inverter.p_w for inverter in inverters] + self._idle,
-            [inverter.q_var for inverter in inverters] + self._idle,
-            **self._conditions(self.ambient.profile_time_s, p_scale, q_scale),
-        )
-        state = solve()
+            p_w.append(inverter.p_w)
+            q_var.append(inverter.q_var)
+        p_w += self._idle
+        q_var += self._idle
+        conditions = self._conditions(self.ambient.profile_time_s, p_scale, q_scale)
+        state = self.flow.solve(p_w, q_var, **conditions)
         if not self._has_settled:  # the run finds the regulators at rest, like the inverters
             for _ in range(_MOST_SETTLING_ROUNDS):
                 if not self.flow.regulate(math.inf):
                     break
-                state = solve()
+                state = self.flow.solve(p_w, q_var, **conditions)
             self._has_settled = True
         elif self.flow.regulate(dt_s):
-            state = solve()
+            state = self.flow.solve(p_w, q_var, **conditions)
         voltages_pu = state.connection_voltages_pu
         for inverter, own_pu in zip(inverters, voltages_pu, strict=False):
             inverter.voltages_pu = own_pu

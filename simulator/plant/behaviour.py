@@ -1,11 +1,10 @@
 """The ways in which a simulated device falls short of the ideal one."""
 
 from collections import deque
-from dataclasses import dataclass
 from math import inf
 from typing import Annotated, Literal
 
-from msgspec import Meta, structs
+from msgspec import Meta, Struct, structs
 
 from protocols.device import Control
 from protocols.files.typed import Section
@@ -36,8 +35,7 @@ class Behaviour(Section, frozen=True, kw_only=True):
 IDEAL = Behaviour()
 
 
-@dataclass(slots=True)
-class Hold:
+class Hold(Struct, gc=False):
     value: float
     timer_s: float  # infinite without a timer
     until_s: float
@@ -47,16 +45,15 @@ class Holds:
     """The setpoints that a device has accepted, and those that its converter acts on so far."""
 
     def __init__(self) -> None:
-        self._accepted: dict[Control, Hold] = {}
-        self._acting: dict[Control, Hold] = {}
+        self._accepted: dict[Control, Hold | None] = {}
+        self._acting: dict[Control, Hold | None] = {}
         self._waiting: deque[tuple[float, Control, Hold | None]] = deque()
 
     def accept(self, control: Control, hold: Hold | None, now_s: float, dead_time_s: float) -> None:
-        before = self._accepted.pop(control, None)
-        if hold is not None:
-            self._accepted[control] = hold
+        before = self._accepted.get(control)
+        self._accepted[control] = hold
         if not (dead_time_s or self._waiting):
-            self._act(control, hold)
+            self._acting[control] = hold
             return
         if before is not None and now_s < before.until_s:
             before.until_s = inf  # it was replaced in time, so it lasts until the new one acts
@@ -68,17 +65,12 @@ class Holds:
 
     def acting(self, control: Control, now_s: float) -> float | None:
         while self._waiting and self._waiting[0][0] < now_s:
-            self._act(*self._waiting.popleft()[1:])
+            _, waited, hold = self._waiting.popleft()
+            self._acting[waited] = hold
         hold = self._acting.get(control)
         return hold.value if hold and now_s < hold.until_s else None
 
     def restart_timers(self, now_s: float) -> None:
         for hold in self._accepted.values():
-            if now_s < hold.until_s:
+            if hold and now_s < hold.until_s:
                 hold.until_s = now_s + hold.timer_s
-
-    def _act(self, control: Control, hold: Hold | None) -> None:
-        if hold is None:
-            self._acting.pop(control, None)
-        else:
-            self._acting[control] = hold

@@ -2,7 +2,7 @@
 
 import math
 
-from protocols.device import Control, Measurement
+from protocols.device import Measurement
 from simulator.plant.ieee1547 import Ieee1547, ceases, q_range_share
 from simulator.plant.protection import Protection
 from simulator.plant.spec import InverterSpec, Setup
@@ -11,6 +11,11 @@ from simulator.plant.terminal import Ambient, Converter
 _SETPOINT_STEP = 1e-4  # of the rating: the registers hold hundredths of a percent
 _REGISTER_MAX = 32_767
 _OVERLOAD = 1.5  # that the power registers have room for
+
+
+def _within(value: float, low: float, high: float) -> float:
+    """Several times as fast as `min` and `max`."""
+    return low if value < low else high if value > high else value
 
 
 class Inverter(Converter):
@@ -26,6 +31,7 @@ class Inverter(Converter):
         self.soc_pct = spec.battery.soc_pct if spec.battery else None
         self._series = setup.available_series.get(spec.name)
         self._rating_va = 1e3 * spec.rating_kva
+        self._setpoint_step = _SETPOINT_STEP * self._rating_va
         self._peak_w = 1e3 * (spec.available_kw or 0.0)
         self._lag_s = setup.lag_s if spec.lag_s is None else spec.lag_s
         self._q_min_var = -(info.ratings.q_absorb_max_var or 0.0)
@@ -39,10 +45,6 @@ class Inverter(Converter):
     @property
     def trips(self) -> int:
         return self.protection.trips if self.protection else 0
-
-    def command(self, control: Control, value: float | None, revert_s: float | None) -> None:
-        step_w = _SETPOINT_STEP * self._rating_va
-        super().command(control, value and round(value / step_w) * step_w, revert_s)
 
     def supply_w(self, time_s: float) -> float:
         """What its source of energy offers, up to the rating."""
@@ -58,8 +60,9 @@ class Inverter(Converter):
 
     def advance(self, dt_s: float, energised: bool) -> None:
         """Move to the present, `dt_s` after the last call. The first call finds it at rest."""
-        self.available_wh += self.available_w * dt_s / 3600
-        self.curtailed_wh += self.curtailed_w * dt_s / 3600
+        if self.available_w:
+            self.available_wh += self.available_w * dt_s / 3600
+            self.curtailed_wh += self.curtailed_w * dt_s / 3600
         if self.outside is not None:
             self.p_w, self.q_var = self.outside
             self.available_w = self.curtailed_w = 0.0  # nobody knows a real one's sun
@@ -80,27 +83,27 @@ class Inverter(Converter):
         self._is_settled = True
 
     def _follow(self, supply_w: float, dt_s: float) -> None:
-        share = 1 - math.exp(-dt_s / self._lag_s) if self._lag_s and self._is_settled else 1.0
+        share = 1.0 - math.exp(-dt_s / self._lag_s) if self._lag_s and self._is_settled else 1.0
         charge_w, discharge_w = (0.0, 0.0) if self.soc_pct is None else self._battery_room_w(dt_s)
         wanted_w = asked_w = self.held("p_set")
         if wanted_w is None:
             wanted_w = 1e3 * self.spec.idle_kw if self._is_fuelled else supply_w
         # Only commands lag. The sun, the circle and a full battery bind at once.
-        wanted_w = min(max(wanted_w, -charge_w), supply_w + discharge_w)
+        wanted_w = _within(wanted_w, -charge_w, supply_w + discharge_w)
         if self._standard is None:
             if (limit_w := self.held("p_limit")) is not None and limit_w < wanted_w:
                 wanted_w = max(limit_w, 0.0)
-            wanted_var = min(max(self.held("q") or 0.0, self._q_min_var), self._q_max_var)
+            wanted_var = _within(self.held("q") or 0.0, self._q_min_var, self._q_max_var)
             self.q_var += share * (wanted_var - self.q_var)
         else:
             wanted_w, self.q_var = self._by_the_standard(self._standard, wanted_w, dt_s)
             if asked_w is None or self._has_ceased:
                 share = 1.0
-        room_w = math.sqrt(max(self._rating_va * self._rating_va - self.q_var * self.q_var, 0.0))
-        least_w, most_w = -min(charge_w, room_w), min(supply_w + discharge_w, room_w)
-        p_w = self.p_w = min(max(self.p_w + share * (wanted_w - self.p_w), least_w), most_w)
-        used_w = min(supply_w, p_w + charge_w) if charge_w and not self._is_fuelled else p_w
-        used_w = min(max(used_w, 0.0), supply_w)
+        square = self._rating_va * self._rating_va - self.q_var * self.q_var
+        room_w = math.sqrt(square) if square > 0.0 else 0.0
+        p_w = _within(self.p_w + share * (wanted_w - self.p_w), -charge_w, supply_w + discharge_w)
+        p_w = self.p_w = _within(p_w, -room_w, room_w)
+        used_w = _within(p_w if self._is_fuelled else p_w + charge_w, 0.0, supply_w)
         is_held_back = wanted_w < supply_w or room_w < supply_w
         self.curtailed_w = max(self.available_w - used_w, 0.0) if is_held_back else 0.0
         if self.soc_pct is not None:

@@ -59,6 +59,7 @@ class Terminal(ABC):
         self.q_var = 0.0
         self.fault: DeviceFault | None = None
         self._ambient = ambient
+        self._setpoint_step = 0.0  # what its registers round a command to, if they do
         self.behaviour = IDEAL
         self._behaviours: list[Behaviour] = []
         self._bias_pu = self._dead_time_s = self._refresh_offset = 0.0
@@ -100,16 +101,21 @@ class Terminal(ABC):
     def measure(self) -> Measurement:
         if self._ambient.failure:
             raise DeviceError(self._ambient.failure)
+        if self.fault is None and self.behaviour is IDEAL:
+            self._frozen = None
+            return self._read()
         if self.fault == "silent":
             raise DeviceError("the device does not answer")
         if self.fault == "frozen" and self._frozen is not None:
             self.note_message()
             return self._frozen
-        reading = self._read() if self.behaviour is IDEAL else self._imperfect_reading()
+        reading = self._imperfect_reading()
         self._frozen = reading if self.fault == "frozen" else None
         return reading
 
     def command(self, control: Control, value: float | None, revert_s: float | None) -> None:
+        if value and (step := self._setpoint_step):
+            value = round(value / step) * step
         if value is not None and self.fault == "ignoring":
             self._ignored[control] = value
             return
@@ -165,7 +171,7 @@ class Terminal(ABC):
 
     def _phase_voltages_v(self) -> tuple[float, ...]:
         """To a hundredth of a volt, as the registers hold them."""
-        centivolts, voltages_pu = 100 * self.nominal_voltage_v, self.voltages_pu
+        centivolts, voltages_pu = 100.0 * self.nominal_voltage_v, self.voltages_pu
         if deviation_pu := self._ambient.noise.voltage_pu:
             error_pu = self._ambient.random.gauss(0, deviation_pu)
             voltages_pu = tuple([max(phase_pu + error_pu, 0.0) for phase_pu in voltages_pu])
