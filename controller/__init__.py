@@ -2,4 +2,4 @@
 
 import protocols  # noqa: F401  (keeps the old module paths importing)
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
