@@ -16,11 +16,11 @@ from controller.laws.feedback_opf.circuit import Circuit
 from controller.laws.feedback_opf.model import POWER_PU, Cuts, Kind, Limits, LinearLimits
 from controller.laws.network import Network
 
-_CLEARANCE = 0.2  # of the dead band's width, from each edge: its voltage is only estimated
+_CLEARANCE = 0.35  # of the dead band's width, from each edge: its voltage is only estimated
 _LEAST_GRIP_PU = 0.002  # if all the Q of the fleet moves its voltage by less, it is left alone
 # For each var, in curtailed W. Holding is worth less than charging a battery, and so never costs
 # energy. Not pushing is worth some, but the law does take a tap that saves more.
-_HOLDING_PRICE = 0.02 / POWER_PU
+_HOLDING_PRICE = 0.045 / POWER_PU
 _PUSHING_PRICE = 0.3 / POWER_PU
 
 
