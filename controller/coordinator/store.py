@@ -29,8 +29,7 @@ class StoreWriter:
         return cls(store, LimitStore(folder, config.site, standby))
 
     def restore(self, core: CoordinatorCore, now_s: float, time_s: float) -> None:
-        """For a core that has not run yet."""
-        core.recalled = self.recall()
+        """The operators' limits, for a core that has not run yet."""
         if self._limits:
             self._limits.restore(core.operator.book, now_s, time_s)
 

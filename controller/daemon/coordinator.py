@@ -24,8 +24,9 @@ from protocols.mqtt.messages import CoordinatorTelemetry, Delivery, Info
 class CoordinatorDaemon:
     def __init__(self, config: CoordinatorConfig, standby: bool = False) -> None:
         self.config = config
-        self.core = CoordinatorCore(config, secrets.token_hex(6), standby=standby, listens=True)
         self._store = StoreWriter.open(config, Path(config.state_dir), standby)
+        boot, recalled = secrets.token_hex(6), self._store.recall()
+        self.core = CoordinatorCore(config, boot, recalled, standby=standby, listens=True)
         self._store.restore(self.core, time.monotonic(), time.time())
         self.core.start_law()
         refused = self.core.operator.refusals

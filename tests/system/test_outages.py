@@ -97,5 +97,9 @@ def test_a_restarted_plant_is_found_again_and_steered_within_the_ramp(site):
     for name in site.names:
         sent = watcher.seen[f"{name}/telemetry"]
         for before, after in pairwise(sent):
-            step_var = (after["q_setpoint_var"] or 0) - (before["q_setpoint_var"] or 0)
-            assert abs(step_var) <= RAMP_VAR * (after["seq"] - before["seq"]) + 1
+            # The new plant holds nothing, whatever the node remembers of the old one.
+            before_var, after_var = (
+                0 if each["mode"] == "no-device" else each["q_setpoint_var"] or 0
+                for each in (before, after)
+            )
+            assert abs(after_var - before_var) <= RAMP_VAR * (after["seq"] - before["seq"]) + 1

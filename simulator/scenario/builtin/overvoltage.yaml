@@ -1,4 +1,4 @@
-# Light load, nearly full sun and a high source: 1.16 p.u., more than Q alone can mend.
+# Light load, nearly full sun and a high source: 1.16 p.u., more than Q alone can correct.
 format: 1
 grid: baran-wu-33
 load_scale: 0.3
@@ -6,7 +6,7 @@ source_voltage_pu: 1.03
 duration_s: 120
 law: {kind: feedback-opf}
 laws:
-  opf-margin: {kind: feedback-opf, margin_pu: 0.002}    # for the buses between the inverters
+  opf-margin: {kind: feedback-opf, margin_pu: 0.002}    # a reserve for biased sensors
   volt-watt: {kind: volt-var, volt_watt: true}
 inverters:
   - {name: pv10, bus: 10, rating_kva: 1200, available_kw: 1080}

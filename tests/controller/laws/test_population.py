@@ -15,6 +15,7 @@ from controller.laws.population.methods import GameMethod
 from controller.laws.population.operator import Operator
 from controller.laws.population.settings import Bid, Costs, SiteReport
 from controller.laws.population.voltage import fill, rise_matrix
+from controller.node.oscillation import OscillationGuard
 from protocols.errors import InputError
 from simulator.bench import Bench
 from simulator.plant.events import LoadStep, NodeDown, SunStep
@@ -201,6 +202,7 @@ def test_it_is_the_prediction_that_keeps_stale_counts_from_oscillating(monkeypat
     def as_reported(_, players):
         return tuple(np.sum([player.bid.agents for player in players.values()], axis=0).tolist())
 
+    monkeypatch.setattr(OscillationGuard, "observe", lambda *_: None)  # or the node would calm it
     assert swing() < 0.005
     monkeypatch.setattr(GameMethod, "_predicted_counts", as_reported)
     assert swing() > 0.1

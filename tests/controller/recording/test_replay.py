@@ -55,11 +55,11 @@ def law_state(header):
     ids=["volt-var", "consensus", "hoarder", "failing"],
 )
 def test_each_rotated_file_replays_exactly_by_itself(tmp_path, law, neighbour_law):
-    files, decisions = record(tmp_path, law, 600, 0.3, neighbour_law)
+    files, decisions = record(tmp_path, law, 750, 0.5, neighbour_law)
     assert {"active", "manual", "no-device"} <= {each.telemetry.mode for each in decisions}
-    assert len(files) >= 5
+    assert len(files) >= 6
     assert "000001" not in files[0].name
-    assert 200_000 < sum(path.stat().st_size for path in files) <= 300_000
+    assert 350_000 < sum(path.stat().st_size for path in files) <= 500_000
     steps = [step for path in files for step in replayed(path)]
     assert [step.replayed.setpoint for step in steps] == [
         decision.setpoint for decision in decisions[-len(steps) :]

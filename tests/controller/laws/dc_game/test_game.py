@@ -7,6 +7,7 @@ import pytest
 from msgspec import structs
 
 from controller.safety import Gate, Verdict
+from protocols.device import RELEASED
 from simulator.bench import Bench, simulate
 from simulator.grid.flow import FlowError
 from simulator.plant import events
@@ -234,13 +235,8 @@ def test_the_campaign_catches_a_gate_that_lacks_a_voltage_rule(case, loosened, w
 
 
 def test_the_campaign_catches_a_setpoint_that_is_dropped_without_a_ramp(monkeypatch):
-    admit = Gate.admit
-
-    def let_go_at_once(gate, request, *rest):
-        return Verdict(request) if request.voltage_v is None else admit(gate, request, *rest)
-
-    monkeypatch.setattr(Gate, "admit", let_go_at_once)
+    monkeypatch.setattr(Gate, "release", lambda *_: Verdict(RELEASED))
     pause = {"at_s": 3, "kind": "command", "node": "battery", "action": "pause"}
     case = Case("paused", "dc-380", changes={"events": [pause], "node": {"commands": True}})
-    with pytest.raises(AssertionError, match="battery drops"):
+    with pytest.raises(AssertionError, match="battery: the voltage jumps"):
         run_seed(case, 0)
