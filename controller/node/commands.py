@@ -4,6 +4,7 @@ from collections.abc import Callable
 from math import inf
 
 from controller.answering import answer_command
+from controller.config import NodeConfig
 from controller.limits import Envelope
 from controller.saved_state import saved_as
 from protocols.device import RELEASED, Setpoint
@@ -13,6 +14,12 @@ DEFAULT_HOLD_S = 60.0
 
 # Why the gate would not let the device get to a setpoint now, if it would not.
 Obstacle = Callable[[Setpoint], str | None]
+
+
+def command_refusal(config: NodeConfig) -> str | None:
+    if not config.commands:
+        return "commands are off; set 'commands: true' in the node file"
+    return "the node is read_only" if config.read_only else None
 
 
 @saved_as(

@@ -9,14 +9,14 @@ from controller.alarms import ModeAndAlarms
 from controller.config import NodeConfig
 from controller.laws import NodeContext, View
 from controller.node import modes
-from controller.node.cadence import Cadence
-from controller.node.commands import CommandHandler
+from controller.node.commands import CommandHandler, command_refusal
 from controller.node.cycle import Action, Decision, Snapshot
 from controller.node.modes import Situation
-from controller.node.oscillation import OscillationGuard
+from controller.node.pacing import Pacing
 from controller.node.readings import plausible_voltages
-from controller.node.reporting import Curtailment, phase_alarm, telemetry_of
-from controller.node.scaling import scale_setpoint, scale_view
+from controller.node.reporting import Curtailment, lacking_control, phase_alarm, telemetry_of
+from controller.node.scaling import scale_view
+from controller.node.senders import senders_by_topic
 from controller.node.sensing import Sensing
 from controller.node.supervisor import LawSupervisor
 from controller.node.tracking import SetpointTracker, has_visible_gap
@@ -29,8 +29,6 @@ from protocols.mqtt.messages import CommandResult, Delivery, Mode
 
 MISSED_READINGS = 3  # in a row are ridden out; at a short period, as many as fit into a second
 _LONGEST_NIGHT_S = 22 * 3600
-# A coordinator may slow itself, and gets the time to do so before the node steps in.
-_SWINGS_FOR_ALARM, _SWINGS_WITH_A_COORDINATOR = 4, 8
 _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
 
 
@@ -49,11 +47,8 @@ _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
     controlled_s="_controlled_s",
     answered_s="_answered_s",
     last_volts="_last_volts",
-    cadence="_cadence",
-    oscillation="_oscillation",
+    pacing="_pacing",
     curtailment="_curtailment",
-    law_stepped_s="_law_stepped_s",
-    law_request="_law_request",
 )
 class NodeCore:
     """`boot` tells this run of the node from every other, and seeds the law.
@@ -79,17 +74,13 @@ class NodeCore:
         # Longer than one message stays good, so that a lone one cannot end a fallback.
         probation_s = config.silence_s + 1.5 * config.period_s
         self._supervisor = LawSupervisor(choice, context, config.fallback, boot, probation_s)
-        self._commands = CommandHandler(_command_refusal(config))
+        self._commands = CommandHandler(command_refusal(config))
         self._tracker = SetpointTracker(config.period_s)
         self._sensing = Sensing(config)
-        self._cadence = Cadence(config.period_s)
-        swings = _SWINGS_WITH_A_COORDINATOR if choice.law.Coordinator else _SWINGS_FOR_ALARM
-        self._oscillation = OscillationGuard(swings, self._nominal_v)
         self._curtailment = Curtailment()
-        self._law_stepped_s = -inf
-        self._law_request: Setpoint | None = None  # from that step, if the law was in control
         self._expects_following = not (config.read_only or open_loop)
-        self._senders = _senders_by_topic(config)
+        self._pacing = Pacing(config, self._expects_following)
+        self._senders = senders_by_topic(config)
         self._command_topic = topics.topic(config.site, config.node, topics.COMMAND)
         self._grace_s = max((MISSED_READINGS + 0.5) * config.period_s, 1.0)
         self._device: DeviceInfo | None = None
@@ -235,7 +226,8 @@ class NodeCore:
             return standing.mode, standing.reason or "", "hold"
         # After a freeze of the daemon the last voltage is old, so the first cycle moves nothing.
         self._release_blindly(self.config.period_s if self._controlled_s == -inf else 0.0)
-        self._controlled_s = self._law_stepped_s = -inf
+        self._controlled_s = -inf
+        self._pacing.interrupt()
         self._tracker.reset()
         mode = modes.next_mode(standing.mode, situation)
         if mode == "asleep":
@@ -264,18 +256,22 @@ class NodeCore:
             verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
         self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
         self._limited = verdict.limited
-        if self._oscillation.alarm and mode in ("active", "fallback"):
-            alarms["oscillating"] = self._oscillation.alarm
+        if self._pacing.alarm and mode in ("active", "fallback"):
+            alarms["oscillating"] = self._pacing.alarm
             self._limited += ("calming",)
         if "voltage" in verdict.limited and mode in ("manual", "paused"):
             alarms["command-blocked"] = "the voltage is past a hard limit, so the command waits"
-        if verdict.limited or self._tracker.ignored:
-            self._control_alarms(alarms)
+        if axis := self._tracker.ignored:
+            alarms["not-followed"] = f"the {axis} setpoint is acknowledged but not followed"
+        if verdict.limited and (
+            text := lacking_control(verdict.limited, self._device, self._gate.envelope)
+        ):
+            alarms["no-control"] = text
         return mode, reason, "reassert" if reassert else "write", peer
 
     def _follow(self, now_s: float, reading: Measurement) -> bool:
         """Compare the reading with the setpoint in force. True if that must be asserted again."""
-        cadence, held, envelope = self._cadence, self._setpoint, self._gate.envelope
+        cadence, held, envelope = self._pacing.cadence, self._setpoint, self._gate.envelope
         if not envelope.controls:
             return False
         has_moved = held != self._setpoint_before
@@ -292,15 +288,11 @@ class NodeCore:
         self, snapshot: Snapshot, measured: Measurement, dt_s: float, alarms: dict[str, str]
     ) -> tuple[Mode, str, Setpoint, bytes | None]:
         """The mode, its reason, what is asked of the gate, and the law's message."""
-        now_s, supervisor = snapshot.now_s, self._supervisor
-        waits = self._cadence.is_stale(now_s, self._law_stepped_s)
-        if not waits:
-            if self._cadence.refresh_s is not None and self._law_stepped_s > -inf:
-                dt_s = now_s - self._law_stepped_s
-            self._law_stepped_s, self._law_request = now_s, None
-        view = self._view(snapshot, measured, dt_s)
+        now_s, supervisor, pacing = snapshot.now_s, self._supervisor, self._pacing
+        step_s = pacing.begin_step(now_s, dt_s)
+        view = self._view(snapshot, measured, step_s or dt_s)
         situation, proposal, peer = (
-            supervisor.repeat(alarms) if waits else supervisor.propose(view, alarms)
+            supervisor.repeat(alarms) if step_s is None else supervisor.propose(view, alarms)
         )
         ordered = self._commands.setpoint(now_s)
         if self._commands.is_paused(now_s):
@@ -309,33 +301,17 @@ class NodeCore:
             situation = Situation.SETPOINT_ORDERED
         mode = modes.next_mode(self.standing.mode, situation)
         if mode not in ("active", "fallback"):
-            self._law_request = None
+            pacing.request = None
             return mode, "by an operator's command", ordered or RELEASED, peer
-        if self._law_request is None:
-            request = proposal.setpoint if mode == "active" else supervisor.fall_back(view)
-            self._law_request = self._calmed(request or RELEASED, measured, view.voltage_pu)
+        if (request := pacing.request) is None:
+            asked = proposal.setpoint if mode == "active" else supervisor.fall_back(view)
+            rating_va = self._gate.envelope.rating_va
+            request = pacing.note_request(
+                asked or RELEASED, self._setpoint, measured, view.voltage_pu, rating_va
+            )
         if mode == "active":
-            return mode, "the law is in control", self._law_request, peer
-        return mode, proposal.reason or "the law is recovering", self._law_request, peer
-
-    def _calmed(self, request: Setpoint, measured: Measurement, voltage_pu: float) -> Setpoint:
-        """The law's request in the device's own watts, slowed if the law oscillates."""
-        guard, held, rating_va = self._oscillation, self._setpoint, self._gate.envelope.rating_va
-        if self.config.power_scale != 1:
-            request = scale_setpoint(request, 1 / self.config.power_scale)
-        if self._expects_following:
-            guard.observe(held, measured, voltage_pu, rating_va)
-        return guard.calm(request, held, measured, rating_va) if guard.alarm else request
-
-    def _control_alarms(self, alarms: dict[str, str]) -> None:
-        if axis := self._tracker.ignored:
-            alarms["not-followed"] = f"the {axis} setpoint is acknowledged but not followed"
-        lacking = [rule for rule in self._limited if rule.endswith("-control")]
-        if lacking and self._device is not None and self._device.kind != "meter":
-            if self._gate.envelope.rating_va:
-                alarms["no-control"] = f"the device lacks what is asked of it: {', '.join(lacking)}"
-            else:
-                alarms["no-control"] = "the device gives no rating; add limits.rating_kva"
+            return mode, "the law is in control", request, peer
+        return mode, proposal.reason or "the law is recovering", request, peer
 
     def _view(self, snapshot: Snapshot, measured: Measurement, dt_s: float) -> View:
         config, nominal_v = self.config, self._nominal_v
@@ -358,23 +334,3 @@ class NodeCore:
             demand_var,
         )
         return view if config.power_scale == 1 else scale_view(view, config.power_scale)
-
-
-def _command_refusal(config: NodeConfig) -> str | None:
-    if not config.commands:
-        return "commands are off; set 'commands: true' in the node file"
-    return "the node is read_only" if config.read_only else None
-
-
-def _senders_by_topic(config: NodeConfig) -> dict[str, tuple[str, object]]:
-    """Each topic that the law hears, with its sender and the type of its messages."""
-    law, site = config.law_choice.law, config.site
-    senders: dict[str, tuple[str, object]] = {
-        topics.topic(site, name, topics.PEER): (name, law.Message)
-        for name in law.neighbours(config.law_choice.settings)
-    }
-    if law.Coordinator is not None:
-        for leaf in (topics.PEER, f"{topics.PEER}/{config.node}"):
-            topic = topics.topic(site, topics.COORDINATOR, leaf)
-            senders[topic] = (topics.COORDINATOR, law.Coordinator.Message)
-    return senders

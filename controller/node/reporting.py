@@ -3,7 +3,7 @@
 from controller.alarms import ModeAndAlarms
 from controller.limits import Envelope, Limits
 from controller.saved_state import saved_as
-from protocols.device import Measurement, Setpoint
+from protocols.device import DeviceInfo, Measurement, Setpoint
 from protocols.mqtt.messages import Telemetry
 
 _AT_THE_LIMIT = 0.001  # of the rating
@@ -58,6 +58,18 @@ def phase_alarm(
         f"phase {' and '.join(past)}, outside the hard limits of "
         f"{limits.voltage_min_pu:g} to {limits.voltage_max_pu:g}"
     )
+
+
+def lacking_control(
+    limited: tuple[str, ...], device: DeviceInfo | None, envelope: Envelope
+) -> str | None:
+    """Says so if the gate had to leave out a control that was asked for."""
+    lacking = [rule for rule in limited if rule.endswith("-control")]
+    if not lacking or device is None or device.kind == "meter":
+        return None
+    if not envelope.rating_va:
+        return "the device gives no rating; add limits.rating_kva"
+    return f"the device lacks what is asked of it: {', '.join(lacking)}"
 
 
 def telemetry_of(
