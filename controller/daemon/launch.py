@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from controller.config import NodeConfig, load_node
 from controller.daemon import Daemon
 from controller.daemon.service import serve, service_log
 from controller.daemon.ticker import Ticker
-from protocols.errors import InputError
+from protocols.errors import InputError, VoltmeshError
 from protocols.modbus.link import LinkPool
 from protocols.modbus.url import parse_url
 
@@ -18,27 +19,44 @@ _RESTART_S = 2.0
 
 
 class Restarting:
-    """One node of a gateway. If it fails while it runs, it starts again and the others go on."""
+    """One node of a gateway. If it fails or cannot start, it tries again and the others go on.
 
-    def __init__(self, config: NodeConfig, pool: LinkPool) -> None:
-        self.ticker = Ticker(config.period_s)
+    `gateway` lists all nodes of the process. If none of them can start, the process ends.
+    """
+
+    def __init__(
+        self, config: NodeConfig, pool: LinkPool, gateway: Sequence["Restarting"] = ()
+    ) -> None:
         self._config = config
         self._pool = pool
-        self._daemon: Daemon | None = Daemon(config, pool, self.ticker)
+        self._gateway = gateway
+        self._ticker = Ticker(config.period_s)
+        self._failed_at_cycle: int | None = None
+
+    @property
+    def ticker(self) -> Ticker | None:
+        """None from a failure until it has cycled again: the watchdog would end the others."""
+        return None if self._failed_at_cycle == self._ticker.cycles else self._ticker
+
+    @property
+    def cannot_start(self) -> bool:
+        return self._failed_at_cycle is not None and self._ticker.began_s is None
 
     async def run(self) -> None:
-        logged = None
+        logged, name = None, self._config.node
         while True:
-            daemon, self._daemon = self._daemon, None
             try:
-                await (daemon or Daemon(self._config, self._pool, self.ticker)).run()
+                await Daemon(self._config, self._pool, self._ticker).run()
             except Exception as error:
-                task = asyncio.current_task()
-                if self.ticker.began_s is None or (task and task.cancelling()):
-                    raise  # it cannot start as its file says, or the process is stopping
-                if repr(error) != logged:
-                    logged = repr(error)
-                    log.exception("%s: failed, and starts again", self._config.node)
+                self._failed_at_cycle = self._ticker.cycles
+                is_stopping = (task := asyncio.current_task()) and task.cancelling()
+                if is_stopping or all(node.cannot_start for node in self._gateway or [self]):
+                    raise
+                if repr(error) != logged and isinstance(error, VoltmeshError | OSError):
+                    log.error("%s: cannot run, and keeps trying: %s", name, error)
+                elif repr(error) != logged:
+                    log.exception("%s: failed, and starts again", name)
+                logged = repr(error)
             await asyncio.sleep(_RESTART_S)
 
 
@@ -71,7 +89,9 @@ def _check_distinct(node_files: list[Path], configs: list[NodeConfig]) -> None:
 
 async def _run(configs: list[NodeConfig]) -> None:
     pool = LinkPool()
+    gateway: list[Restarting] = []
+    gateway += [Restarting(config, pool, gateway) for config in configs]
     try:
-        await serve([Restarting(config, pool) for config in configs])
+        await serve(gateway)
     finally:
         pool.close()

@@ -23,7 +23,9 @@ _STALL_S = 30.0  # longer than any cycle that is merely waiting out its timeouts
 
 
 class Cyclic(Protocol):
-    ticker: Ticker
+    @property
+    def ticker(self) -> Ticker | None:
+        """None while it is known not to run."""
 
     async def run(self) -> None: ...
 
@@ -37,7 +39,7 @@ async def serve(daemons: Sequence[Cyclic]) -> None:
     stop = asyncio.Event()
     with stopping_on_signals(stop.set):
         tasks = [asyncio.create_task(daemon.run()) for daemon in daemons]
-        tasks.append(asyncio.create_task(_feed_watchdog([daemon.ticker for daemon in daemons])))
+        tasks.append(asyncio.create_task(_feed_watchdog(daemons)))
         for task in tasks:
             task.add_done_callback(lambda _: stop.set())
         await stop.wait()
@@ -65,15 +67,19 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
             loop.remove_signal_handler(number)
 
 
-async def _feed_watchdog(tickers: Sequence[Ticker]) -> None:
+async def _feed_watchdog(daemons: Sequence[Cyclic]) -> None:
     """Ready means that each cycle has turned once, with or without its device and broker."""
+
+    def tickers() -> list[Ticker]:
+        return [ticker for daemon in daemons if (ticker := daemon.ticker)]
+
     interval_s = int(os.environ.get("WATCHDOG_USEC", 0)) / 4e6 or 3600.0
-    while not all(ticker.cycles for ticker in tickers):  # noqa: ASYNC110 - spares the cycle a hook
+    while not all(ticker.cycles for ticker in tickers()):  # noqa: ASYNC110 - simpler than a hook
         await asyncio.sleep(_READY_POLL_S)
     _notify("READY=1")
     while True:
         now_s = asyncio.get_running_loop().time()
-        if all(is_turning(ticker, now_s) for ticker in tickers):
+        if all(is_turning(ticker, now_s) for ticker in tickers()):
             _notify("WATCHDOG=1")
         await asyncio.sleep(interval_s)
 
