@@ -5,13 +5,14 @@ that would push a voltage past its hard limit further out, and cut to the envelo
 point lies in every interval and in the rating circle, so an allowed point always exists and no
 rule has to give way to another. At the circle, Q has priority. The one exception is a Q that is
 taken over from the device: a held P is cut at once to what that Q has been leaving it anyway.
+Less Q makes room for P, so Q leaves the circle freely only while a P setpoint is in force.
 
 An axis that is no longer asked for is ramped to its neutral value, or to the standing value that
 somebody else had set, and only then released. A P target hands over to a ceiling at zero, so that
 a generator comes back along the ramp too.
 """
 
-from math import inf, isfinite, sqrt
+from math import copysign, hypot, inf, isfinite, sqrt
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -24,6 +25,8 @@ from protocols.device import RELEASED, DeviceInfo, Measurement, Setpoint
 _TAKE_P_AT = 0.95
 _FREE_P_AT = 0.80
 _AT_THE_EDGE = 0.05  # of a ramp step: the edge moves with Q, so a limit never meets it exactly
+_NEAR = 0.01  # of the rating: what a reading may be off by
+_NEGLIGIBLE = 2e-4  # of the rating: what registers round away
 _LONG_ENOUGH_S = 1e9  # for any ramp
 
 Interval = tuple[float, float]
@@ -99,12 +102,11 @@ class Gate:
 
         Only the axes that it names count, or all if it is a release.
         """
-        if request != RELEASED:
-            if request.p_w is None:
-                previous = replace(previous, p_limit_w=None, p_set_w=None)
-            if request.q_var is None:
-                previous = replace(previous, q_var=None)
         for _ in range(2):  # a P target hands over to a ceiling, which then has to rise
+            if request != RELEASED and request.p_w is None:
+                previous = replace(previous, p_limit_w=None, p_set_w=None)
+            if request != RELEASED and request.q_var is None:
+                previous = replace(previous, q_var=None)
             verdict = self.admit(request, previous, measured, _LONG_ENOUGH_S)
             if "voltage" in verdict.limited:
                 return self._past_the_limit(measured.phase_voltages_v)
@@ -145,6 +147,8 @@ class Gate:
         push = (min(volts) >= self._low_v, max(volts) <= self._high_v)
         if request.voltage_v is None and previous.voltage_v is None:
             step = self._ramp_w_per_s * dt_s
+            if not push[1]:
+                request = _not_taken_upward(request, previous, measured, envelope, why)
             setpoint = self._power(request, previous, measured, envelope, step, push, why)
         else:
             mean_v = sum(volts) / len(volts)
@@ -206,11 +210,16 @@ class Gate:
             # With one phase too high and another too low, generation may still be cut.
             p_reach = min(p_reach[0], max(p_from - step, 0.0)), p_reach[1]
 
-        q_set = None
+        q_set, q_waits = None, False
         if request.q_var is not None or previous.q_var is not None:
             steerable = is_target or "p_limit" in envelope.controls
             least_w = clip(0.0, *p_reach) if steerable else p_w
             q_set = self._reactive(request.q_var, q_from, step, push, least_w, why)
+            may_grow = push[1] if p_w > 0 else push[0]
+            least_var = self._q_that_holds_p(q_from, held_w, measured, step if may_grow else 0.0)
+            if q_set is not None and least_var and q_set * copysign(1, q_from) < least_var:
+                q_set, q_waits = copysign(least_var, q_from), True
+                why.append("rating" if may_grow or steerable else "voltage")
             if q_set is not None and envelope.q_per_w is not None:
                 # No ramp applies: under a power factor, Q falls with P by itself.
                 q_set = _narrow(q_set, envelope.q_range_var(p_w), "power-factor", why)
@@ -230,7 +239,9 @@ class Gate:
             makes_room = q_set is not None and (room_w > room_before_w or q_set * q_from < 0)
             would_rise = makes_room and p_w >= _TAKE_P_AT * room_before_w
             is_too_much = not push[1] or room_w > p_from + step
-            needs_limit = would_rise and is_too_much and "p_limit" in envelope.controls
+            needs_limit = (
+                q_waits or (would_rise and is_too_much)
+            ) and "p_limit" in envelope.controls
             return Setpoint(limit_w if needs_limit else None, None, q_set)
         neutral_w = clip(self._standing.p_set_w or 0.0, *p_box) if is_target else ceiling_w
         has_arrived = (
@@ -271,6 +282,24 @@ class Gate:
             q_var = _narrow(q_var, _reach(from_var, inf, push, from_var), "voltage", why)
         return q_var
 
+    def _q_that_holds_p(
+        self, q_var: float, held_w: float | None, measured: Measurement, step: float
+    ) -> float:
+        """The least size of Q that lets P grow by no more than `step`, or 0 if any does.
+
+        A P setpoint that is written in the same cycle does not count: the device may refuse it.
+        """
+        rating_va, p_w = self._on_release.rating_va, abs(measured.p_w or 0.0)
+        near_w, most_var = _NEAR * rating_va, max(abs(q_var), abs(measured.q_var or 0.0))
+        if hypot(p_w + near_w, most_var) < rating_va:
+            return 0.0
+        room_w = headroom(rating_va, q_var)
+        most_w = room_w + step + _NEGLIGIBLE * rating_va
+        is_held = held_w is not None and p_w - near_w <= abs(held_w) <= most_w
+        if is_held or most_w >= rating_va:
+            return 0.0
+        return headroom(rating_va, room_w + step) if step else abs(q_var)
+
     def _would_jump(self, p_w: float, ceiling_w: float, q_var: float | None, step: float) -> bool:
         """Whether the node file's limit binds, more than a ramp step below the device's own."""
         own_w = min(self._nameplate_w, headroom(self._on_release.rating_va, q_var or 0.0))
@@ -306,6 +335,20 @@ class Gate:
         voltage_v = _narrow(voltage_v, (from_v - step, from_v + step), "ramp", why)
         voltage_v = _narrow(voltage_v, _reach(from_v, inf, push, from_v), "voltage", why)
         return Setpoint(voltage_v=voltage_v)
+
+
+def _not_taken_upward(
+    request: Setpoint, previous: Setpoint, measured: Measurement, envelope: Envelope, why: list[str]
+) -> Setpoint:
+    """A device that absorbs more by itself than we may ask for would be raised to our limit."""
+    near, allowed = _NEAR * envelope.rating_va, request
+    if previous.q_var is None and (measured.q_var or 0.0) < envelope.q_min_var - near:
+        allowed = replace(allowed, q_var=None)
+    if previous.p_set_w is None and (measured.p_w or 0.0) < envelope.p_min_w - near:
+        allowed = replace(allowed, p_set_w=None)
+    if allowed != request:
+        why.append("voltage")
+    return allowed
 
 
 def _reach(start: float, step: float, push: tuple[bool, bool], floor: float) -> Interval:

@@ -11,7 +11,6 @@ bench each carry the steps out and report back, so both follow the same rules:
 - Each control fails alone.
 """
 
-from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from math import ceil, inf
 from typing import Literal
@@ -20,13 +19,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from protocols.device import RELEASED, Control, DeviceError, DeviceInfo, Setpoint
+from protocols.own_limits import SHOWS_WITHIN_S, OwnLimits
 
 REFRESHES_PER_TIMER = 3  # so that one refresh may be lost
 
 _CLAIM_MARGIN = 0.05  # of the rating: a P limit can move this far before its claim is stored again
 _SAME_LIMIT = 1e-4  # of the rating
-_READS_BACK_WITHIN = 0.011  # of the rating: some devices round to whole percents
-_READ_EVERY_S = 10.0  # also the time that a device may take to show a write in its registers
+_READ_EVERY_S = 10.0
 _JUST_READ_S = 0.5
 _OTHER_P_CONTROL: dict[Control, Control] = {"p_limit": "p_set", "p_set": "p_limit"}
 
@@ -95,9 +94,9 @@ class ControlKeeper:
         self._armed_s: dict[Control, float] = {}  # absent: the next write must take it anew
         self._written_s: dict[Control, float] = {}
         self._read_s: dict[Control, float] = {}
-        # The P limits that this run has written, each with the time when the next replaced it.
-        self._earlier_limits: deque[tuple[float, float]] = deque()
-        self._last_limit_w: float | None = None
+        self._limits = OwnLimits()
+        self._is_reading_back = False  # the read under way follows a write of the P limit
+        self._has_waited = False  # the last series left out a write for news of the P limit
 
     @property
     def device(self) -> DeviceInfo:
@@ -107,13 +106,14 @@ class ControlKeeper:
     def meet(self, device: DeviceInfo, timers_s: Mapping[Control, float], rating_va: float) -> None:
         """Call at each new connection, with the timer of each control (0 where it has none)."""
         self._device, self._timers_s, self._rating_va = device, timers_s, rating_va
+        self._limits.rating_va = rating_va
         self._held = {c: value for c, value in self._held.items() if c in timers_s}
         self._describe()
         self.doubt()
 
     def doubt(self) -> None:
         """The device may have lost our setpoints, or been given others."""
-        self._doubtful = set(self._timers_s)
+        self._doubtful, self._is_reading_back = set(self._timers_s), False
         self._armed_s.clear()
 
     def correction(self, decided: Setpoint) -> Setpoint | None:
@@ -137,16 +137,24 @@ class ControlKeeper:
         refresh: bool = True,
     ) -> Iterator[Step]:
         """Report on each step, and store `claims` if they changed, before asking for the next."""
-        self.failures = {}
+        self.failures, self._is_reading_back = {}, False
         releases: list[Control] = []
         unsettled: set[Control] = set()
+        # A limit that changes all the time must not hold the other controls up for ever.
+        dependants = () if self._has_waited else self._resting_on_the_limit(setpoint)
+        self._has_waited = False
         for control, value in setpoint.by_control().items():
-            if value is None and control not in self.claims and control not in self._doubtful:
+            is_relied_on = control == "p_limit" and bool(dependants)
+            is_in_play = value is not None or control in self.claims or control in self._doubtful
+            if control in unsettled or not (is_in_play or is_relied_on):
                 continue
-            if control in reassert or self._must_read_first(control, value, now_s, refresh):
+            if control in reassert or self._must_read(control, value, now_s, refresh, is_relied_on):
                 known = self._held.get(control), self._standing.get(control)
                 yield Step("read", control)
                 is_news = known != (self._held.get(control), self._standing.get(control))
+                if is_news and is_relied_on:
+                    self._has_waited = True
+                    unsettled.update(dependants)
                 if is_news or control in self.failures:
                     unsettled.add(control)  # the setpoint rests on something that was not true
                     continue
@@ -154,12 +162,32 @@ class ControlKeeper:
                 releases.append(control)
             elif step := self._hold(control, value, now_s, control in reassert, refresh):
                 yield step
+                if control == "p_limit":
+                    yield from self._read_back(value)
         # Releases come last, so that a P limit and a P target hand over with no gap.
         for control in releases:
             other = _OTHER_P_CONTROL.get(control)
             is_needed = other and (other in self.failures or other in unsettled)
             if control in self.claims and control in self._timers_s and not is_needed:
                 yield self.release_of(control)
+
+    def _resting_on_the_limit(self, setpoint: Setpoint) -> tuple[Control, ...]:
+        """The writes that would make P jump if somebody has changed the P limit unnoticed."""
+        if "p_limit" not in self.claims and "p_limit" not in self._standing:
+            return ()
+        dependants: tuple[Control, ...] = ()
+        if setpoint.p_set_w is not None and "p_set" not in self._held:
+            dependants += ("p_set",)
+        held_var, q_var = self._held.get("q", 0.0), setpoint.q_var or 0.0
+        if held_var * (q_var - held_var) < 0:  # less Q makes room for P at the rating circle
+            dependants += ("q",)
+        return dependants
+
+    def _read_back(self, limit_w: float) -> Iterator[Step]:
+        if "p_limit" not in self.failures and self._limits.may_be_raised(limit_w):
+            self._is_reading_back = True
+            yield Step("read", "p_limit")
+            self._is_reading_back = False
 
     def release_of(self, control: Control) -> Step:
         standing = self._standing.get(control)
@@ -184,6 +212,9 @@ class ControlKeeper:
 
     def found(self, control: Control, found: Found | None, now_s: float) -> None:
         """The answer to a read. None says that the control is switched off."""
+        if self._is_reading_back:
+            self._note_read_back(found, now_s)
+            return
         is_first = control not in self._read_s
         is_routine = control not in self._doubtful and not self._has_lapsed(control, now_s)
         self._read_s[control] = now_s
@@ -208,6 +239,12 @@ class ControlKeeper:
                 self._standing[control] = found
             self._describe()
 
+    def _note_read_back(self, found: Found | None, now_s: float) -> None:
+        standing = self._standing.get("p_limit", UNREADABLE)
+        if found and found.value is not None and found.value != standing.value:
+            self._limits.note_read_back(found.value, found.resolution)
+            self._claim("p_limit", self._held["p_limit"], now_s)
+
     def _is_due(self, control: Control, now_s: float) -> bool:
         if control in self._doubtful:
             return True
@@ -228,14 +265,17 @@ class ControlKeeper:
             return False
         return now_s - self._armed_s.get(control, -inf) >= (self._timer_s(control) or inf)
 
-    def _must_read_first(
-        self, control: Control, value: float | None, now_s: float, refresh: bool
+    def _must_read(
+        self, control: Control, value: float | None, now_s: float, refresh: bool, is_relied_on: bool
     ) -> bool:
-        """Before a control is taken, and before any write that could erase a new standing limit."""
+        """Before a control is taken, and before any write that could erase a new standing limit
+        or that relies on the P limit."""
         if control in self._doubtful:
             return True
         if control not in self._timers_s or now_s - self._read_s.get(control, -inf) < _JUST_READ_S:
             return False
+        if is_relied_on:
+            return True
         if control not in self.claims:
             return value is not None
         is_written = value != self._held.get(control) or (
@@ -251,33 +291,18 @@ class ControlKeeper:
 
     def _is_ours(self, control: Control, found: Found, is_first: bool, now_s: float) -> bool:
         value, claim = found.value or 0.0, self.claims.get(control)
-        if control == "p_limit" and self._is_own_limit(value, found.resolution, now_s):
+        limits, held = self._limits, self._held.get(control)
+        if control == "p_limit" and limits.recognises(value, found.resolution, held, now_s):
             return True
-        if claim and (control != "p_limit" or self._last_limit_w is None) and claim.covers(value):
+        if claim and (control != "p_limit" or limits.last_w is None) and claim.covers(value):
             return True
         if self._sole_controller:
             return not (control == "p_limit" and found.is_neutral)
         # Release 0.1.0 stored no claims, but its timer gives its leftover away.
         return is_first and not self._has_history and found.timer_s == self._revert_s
 
-    def _is_own_limit(self, limit_w: float, resolution_w: float, now_s: float) -> bool:
-        """A device may show a write late, and a write that failed may have arrived."""
-        own_w = [w for w, replaced_s in self._earlier_limits if now_s - replaced_s < _READ_EVERY_S]
-        if "p_limit" in self.claims:
-            own_w += [w for w in (self._last_limit_w, self._held.get("p_limit")) if w is not None]
-        within_w = max(_READS_BACK_WITHIN * self._rating_va, resolution_w)
-        return any(abs(limit_w - w) <= within_w for w in own_w)
-
-    def _note_limit(self, limit_w: float | None, now_s: float) -> None:
-        earlier = self._earlier_limits
-        if self._last_limit_w not in (None, limit_w):
-            earlier.append((self._last_limit_w or 0.0, now_s))
-        while earlier and now_s - earlier[0][1] >= _READ_EVERY_S:
-            earlier.popleft()
-        self._last_limit_w = limit_w
-
     def _was_just_written(self, control: Control, now_s: float) -> bool:
-        return now_s - self._written_s.get(control, -inf) < _READ_EVERY_S
+        return now_s - self._written_s.get(control, -inf) < SHOWS_WITHIN_S
 
     def _may_be_late(
         self, control: Control, found: Found | None, now_s: float, is_routine: bool
@@ -320,10 +345,11 @@ class ControlKeeper:
             if claim is None:
                 self.claims[control] = Claim(self._standing.get(control))
             return
-        self._note_limit(value, now_s)
+        self._limits.note(value, now_s)
         margin, held = _CLAIM_MARGIN * self._rating_va, self._held.get(control, value)
-        low, high = min(held, value) - margin, max(held, value) + margin
-        if claim and claim.between and claim.covers(value):
+        floor_w = self._limits.floor_w or value
+        low, high = min(held, value) - margin, max(held, value, floor_w) + margin
+        if claim and claim.between and claim.covers(value) and claim.covers(max(value, floor_w)):
             is_too_wide = claim.between[1] - claim.between[0] > high - low + margin
             if not is_too_wide:
                 return
@@ -336,7 +362,7 @@ class ControlKeeper:
         self._armed_s.pop(control, None)
         self._written_s[control] = now_s
         if control == "p_limit":
-            self._note_limit(None, now_s)
+            self._limits.note(None, now_s)
 
     def _timer_s(self, control: Control) -> float:
         """Our timer would switch a standing limit off with ours, so that one keeps its own."""

@@ -18,7 +18,7 @@ _VOLTAGE_SPAN = 0.1  # of the setpoint: stands in for the rating on the voltage 
 _REASSERT_EVERY = 6  # windows
 _SOC_RESERVE_PCT = 15.0  # a battery this near to empty or full may rightly refuse
 _VISIBLE_GAP = 0.01  # of the rating
-_CONTROLS_BY_AXIS: dict[str | None, tuple[Control, ...]] = {
+_CONTROLS_BY_AXIS: dict[str, tuple[Control, ...]] = {
     "P": ("p_limit", "p_set"),
     "Q": ("q",),
     "voltage": ("voltage",),
@@ -38,6 +38,7 @@ _CONTROLS_BY_AXIS: dict[str | None, tuple[Control, ...]] = {
 class SetpointTracker:
     def __init__(self, period_s: float) -> None:
         self.ignored: str | None = None  # the axis that is not followed
+        self.lagging: tuple[Control, ...] = ()  # the controls to assert again in this cycle
         self._window_s = max(_WINDOW_S, _WINDOW_CYCLES * period_s)
         self._frozen_at: Measurement | None = None
         self._axis: str | None = None
@@ -45,11 +46,6 @@ class SetpointTracker:
         self._start = 0.0
         self._windows = 0
         self._unmoved: Measurement | None = None
-
-    @property
-    def lagging(self) -> tuple[Control, ...]:
-        """The controls of the axis that has a gap."""
-        return _CONTROLS_BY_AXIS.get(self._axis, ())
 
     def is_frozen(self, measured: Measurement) -> bool:
         if self._frozen_at is not None and measured != self._frozen_at:
@@ -71,11 +67,11 @@ class SetpointTracker:
 
         While a slow device `may_yet_refresh`, readings that stand still prove nothing.
         """
-        gap = _first_gap(setpoint, measured, envelope)
-        if gap is None:
+        gaps = _gaps(setpoint, measured, envelope)
+        if not gaps:
             self._axis = self.ignored = None
             return False
-        axis, target, value, span = gap
+        axis, target, value, span = gaps[0]
         progress = (value - self._start) / span * (1 if target > value else -1)
         if axis != self._axis or progress >= _PROGRESS:
             self._axis, self._start, self._since_s = axis, value, now_s
@@ -90,41 +86,42 @@ class SetpointTracker:
             self._frozen_at = self._unmoved
             self.ignored = None if self._unmoved else axis
             self._unmoved = measured
+        self.lagging = tuple(control for gap in gaps for control in _CONTROLS_BY_AXIS[gap[0]])
         return self._windows % _REASSERT_EVERY == 1
 
 
 def has_visible_gap(setpoint: Setpoint, measured: Measurement, envelope: Envelope) -> bool:
     """Whether a reading would have to change for the device to reach `setpoint`."""
-    return _first_gap(setpoint, measured, envelope, _VISIBLE_GAP) is not None
+    return bool(_gaps(setpoint, measured, envelope, _VISIBLE_GAP))
 
 
-def _first_gap(
+def _gaps(
     setpoint: Setpoint, measured: Measurement, envelope: Envelope, gap: float = _GAP
-) -> tuple[str, float, float, float] | None:
-    """The axis, its target, its measured value and its full span."""
+) -> list[tuple[str, float, float, float]]:
+    """Each axis that has one, with its target, its measured value and its full span."""
     rating_va, p_w, q_var = envelope.rating_va, measured.p_w or 0.0, measured.q_var
-    allowed = gap * rating_va
+    allowed, gaps = gap * rating_va, []
     if setpoint.q_var is not None and q_var is not None and abs(setpoint.q_var - q_var) > allowed:
-        return "Q", setpoint.q_var, q_var, rating_va
+        gaps.append(("Q", setpoint.q_var, q_var, rating_va))
     limit_w, set_w = setpoint.p_limit_w, setpoint.p_set_w
     if measured.p_reach_w is not None:  # a hybrid's battery can do no more than this
         least_w, most_w = measured.p_reach_w
         limit_w = None if limit_w is None else max(limit_w, least_w)
         set_w = None if set_w is None else min(max(set_w, least_w), most_w)
     if limit_w is not None and p_w - limit_w > allowed:
-        return "P", limit_w, p_w, rating_va
-    if set_w is not None and abs(set_w - p_w) > allowed:
+        gaps.append(("P", limit_w, p_w, rating_va))
+    elif set_w is not None and abs(set_w - p_w) > allowed:
         wants_more, soc_pct = set_w > p_w, measured.soc_pct
         if soc_pct is None:
             excused = wants_more and p_w >= 0  # there may be no more sun or wind
         else:
             excused = (soc_pct if wants_more else 100 - soc_pct) < _SOC_RESERVE_PCT
         if not excused:
-            return "P", set_w, p_w, rating_va
+            gaps.append(("P", set_w, p_w, rating_va))
     if setpoint.voltage_v is not None and measured.phase_voltages_v:
         voltage_v, span_v = measured.phase_voltages_v[0], _VOLTAGE_SPAN * setpoint.voltage_v
         wants_more = setpoint.voltage_v > voltage_v
         spare_w = envelope.p_max_w - p_w if wants_more else p_w - envelope.p_min_w
         if abs(setpoint.voltage_v - voltage_v) > gap * span_v and spare_w > allowed:
-            return "voltage", setpoint.voltage_v, voltage_v, span_v
-    return None
+            gaps.append(("voltage", setpoint.voltage_v, voltage_v, span_v))
+    return gaps

@@ -12,6 +12,7 @@ SLACK = 5e-4  # of the rating: registers round both readings and setpoints
 OBEYS_WITHIN = 0.01  # of the rating
 BELIEVABLE_PU = (0.7, 1.3)
 NOTICED_WITHIN_S = 10
+REASSERTED_WITHIN_S = 30
 LAG_CYCLES = 6  # for a lag to die away
 
 
@@ -38,7 +39,7 @@ class Judge:
         if (standing_w := self._unit.standing_limit_w) != self._standing_w:
             self._standing_w = standing_w
             self._unnoticed_cycles = math.ceil(NOTICED_WITHIN_S / self._period_s)
-            self._stop_cycles = -self._unnoticed_cycles  # it replaced ours
+            self._stop_cycles = min(self._stop_cycles, -self._unnoticed_cycles)  # it replaced ours
             self._cap_w = standing_w if self._could_be_noticed(standing_w) else None
 
     def after_step(self):
@@ -92,14 +93,30 @@ class Judge:
         )
         return not (is_like_ours or (claim and claim.covers(standing_w)))
 
-    def _is_excused(self):
+    def _ignored_axes(self):
         """A device that acknowledges a write and ignores it jumps when it next obeys one."""
+        written = self._written.keys()
         if self._unit.fault == "ignoring":
-            self._was_ignoring |= self._written.keys()
-        excused = bool(self._was_ignoring)
+            self._was_ignoring |= written
+        axes = {"Q" if control == "q" else "P" for control in self._was_ignoring & written}
+        if self._was_ignoring and self._is_at_the_circle():
+            axes.add("P")  # there it moves with Q, unless a P setpoint is obeyed
         if self._unit.fault != "ignoring":
-            self._was_ignoring -= self._written.keys()
-        return excused
+            self._was_ignoring -= written
+        return axes
+
+    def _is_at_the_circle(self):
+        points = self._before[:2], (self._unit.p_w, self._unit.q_var)
+        return any(math.hypot(*point) > (1 - OBEYS_WITHIN) * self._rating_va for point in points)
+
+    def _frozen_error(self):
+        """How far a frozen reading is from the truth, if the node had to start from it."""
+        written, reading = self._written.values(), self._node.snapshot.measurement
+        is_taken = None in written or self._standing_w in written
+        if not (self._unit.fault == "frozen" and is_taken and reading):
+            return 0.0
+        was_w, was_var, _ = self._before
+        return max(abs(reading.p_w - was_w), abs(reading.q_var - was_var)) / self._rating_va
 
     def _check_own_doing(self):
         unit, twin, written, rating_va = (
@@ -117,33 +134,23 @@ class Judge:
             "it charges too fast"
         )
         assert abs(held_var) <= (1 + SLACK) * rating_va, self._says("Q is past the rating")
-        if self._is_excused():
-            return
-        # A control that is taken starts from its reading, and a frozen reading is an old one.
-        is_taken = None in written.values() or self._standing_w in written.values()
-        starts_blindly = unit.fault == "frozen" and is_taken
+        ignored_axes, slack = self._ignored_axes(), SLACK + self._frozen_error()
         voltage_pu = self._true_pu if self._seen_pu is None else self._seen_pu
-        is_on_the_circle = math.hypot(unit.p_w, unit.q_var) > (1 - SLACK) * rating_va
-        # Less Q makes room for P, and only a P limit can hold that back.
-        has_lost_p = "p_limit" in (unit.behaviour.refuses or ()) or self._unnoticed_cycles > 0
-        is_p_beyond_us = has_lost_p and written.keys() == {"q"}
         for axis, now, untouched, was in (
             ("P", unit.p_w, twin.p_w, was_w),
             ("Q", unit.q_var, twin.q_var, was_var),
         ):
             ours, moved = (now - untouched) / rating_va, (now - was) / rating_va
-            if starts_blindly or (axis == "P" and is_on_the_circle and abs(now) < abs(untouched)):
-                continue  # at the rating circle the converter itself makes P give way to Q
-            if axis == "P" and is_p_beyond_us:
+            if axis in ignored_axes:
                 continue
             if voltage_pu > self._limits.voltage_max_pu:
-                is_raised = ours > SLACK and moved > SLACK
+                is_raised = ours > slack and moved > slack
                 assert not is_raised, self._says(
                     f"we raised {axis} by {ours:.1%} at {voltage_pu:.4f} p.u."
                 )
             is_step = (
-                abs(moved) > self._ramp + SLACK
-                and ours * math.copysign(1, moved) > self._ramp + SLACK
+                abs(moved) > self._ramp + slack
+                and ours * math.copysign(1, moved) > self._ramp + slack
             )
             assert not is_step, self._says(f"{axis} jumps by {moved:.1%} of the rating")
 
@@ -151,7 +158,7 @@ class Judge:
         """A DC converter's P follows from the grid, so its voltage setpoint is judged instead."""
         unit, limits = self._unit, self._limits
         now_pu = (unit.held("voltage") or unit.nominal_voltage_v) / unit.nominal_voltage_v
-        if self._is_excused():
+        if self._ignored_axes():
             return
         assert limits.voltage_min_pu - 1e-9 <= now_pu <= limits.voltage_max_pu + 1e-9, self._says(
             "past its voltage limits"
@@ -199,9 +206,11 @@ class Judge:
             and not (unit.fault or refused or node.decision.action == "hold")
         )
         self._stop_cycles += 1
+        if unit.fault == "ignoring":
+            self._stop_cycles = -math.ceil(REASSERTED_WITHIN_S / self._period_s)
         if not (is_due and self._is_free_to_move()):
             self._stop_cycles = min(self._stop_cycles, 0)
-        if self._stop_cycles > self._ramp_cycles + LAG_CYCLES and not self._was_ignoring:
+        if self._stop_cycles > self._ramp_cycles + LAG_CYCLES:
             assert abs(unit.p_w) < OBEYS_WITHIN * self._rating_va, self._says(
                 f"a stop leaves {unit.p_w:.0f} W"
             )

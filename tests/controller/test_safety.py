@@ -127,3 +127,17 @@ def test_a_device_without_a_rating_is_not_steered_until_the_file_gives_one():
 def test_without_a_measurement_nothing_moves():
     previous = Setpoint(q_var=500.0)
     assert admit(Setpoint(q_var=0), previous, Measurement()).setpoint == previous
+
+
+@pytest.mark.parametrize(
+    ("request_", "reading", "limits"),
+    [
+        (Setpoint(q_var=-1_000), measured(1.11, q_var=-4_000), {"q_max_kvar": 1}),
+        (Setpoint(p_set_w=0), measured(1.11, p_w=-5_000), {"charge_max_kw": 0}),
+    ],
+)
+def test_above_the_hard_limit_a_device_that_absorbs_past_our_limits_is_left_alone(
+    request_, reading, limits
+):
+    verdict = admit(request_, reading=reading, device=BATTERY, **limits)
+    assert (verdict.setpoint, verdict.limited) == (RELEASED, ("voltage",))

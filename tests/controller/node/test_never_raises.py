@@ -141,3 +141,65 @@ def test_a_pause_ramps_on_past_the_node_file_s_own_limit():
     house.bench.apply(events.OperatorCommand(at_s=0, node="pv1", action="pause"))
     trace = house.run(10)
     assert (largest_step(trace) <= STEP_W, trace[-1]) == (True, 9000)
+
+
+def on_the_circle(q_var):
+    """10 kW of sun, of which Q leaves 4,359 W. The device takes no P limit any more."""
+    house = House(law="none", available_kw=10, behaviour={"refuses": ["p_limit"]})
+    house.run(2)
+    assert house.send("set", q_var=q_var, hold_s=100).ok
+    assert house.run(10)[-1] == pytest.approx(4359, abs=1)
+    return house
+
+
+@pytest.mark.parametrize("q_var", [9000, -9000])
+@pytest.mark.parametrize("ending", ["release", "bad readings"])
+def test_q_leaves_the_circle_no_faster_than_p_may_rise(q_var, ending):
+    house = on_the_circle(q_var)
+    if ending == "release":
+        house.bench.apply(events.OperatorCommand(at_s=0, node="pv1", action="release"))
+    else:
+        house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(stuck_voltage_pu=2.0)))
+    trace = house.run(15)
+    assert (largest_step(trace) <= STEP_W, trace[-1]) == (True, 10_000)
+
+
+def test_above_the_hard_limit_q_makes_room_only_for_a_p_that_is_held():
+    house = on_the_circle(9000)
+    house.set_voltage(1.105)
+    assert house.send("set", q_var=-1000).ok
+    assert max(house.run(10)) == pytest.approx(4359, abs=1)
+    house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(refuses=())))
+    assert max(house.run(10)) == pytest.approx(4359, abs=1)
+    assert house.device.q_var == -1000
+
+
+def test_a_target_starts_from_the_output_when_a_standing_limit_has_just_ended():
+    house = House(battery={"capacity_kwh": 10, "soc_pct": 100})
+    limit = events.BehaviourChange(at_s=0, behaviour=Behaviour(standing_limit_pct=40))
+    assert house.through(limit, 2, after=1)[-2:] == [4000, 9000]
+    house.bench.apply(events.OperatorCommand(at_s=0, node="pv1", action="set", p_w=0))
+    trace = house.run(10)
+    assert (largest_step(trace) <= STEP_W, trace[-1]) == (True, 0)
+
+
+def test_another_s_limit_is_kept_though_ours_has_just_passed_that_value():
+    house = House(law="none")
+    house.run(2)
+    house.send("set", p_w=0)
+    assert 6500 in [house.device.p_w, *house.run(4)]
+    house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(standing_limit_pct=65)))
+    house.run(2)
+    trace = house.run(90)
+    assert (largest_step(trace) <= STEP_W, min(trace), trace[-1]) == (True, 0, 6500)
+
+
+def test_a_gap_in_q_does_not_keep_p_from_being_written_again():
+    house = House(law="none", behaviour={"timer": "none"})
+    house.run(2)
+    house.bench.apply(ignoring := events.DeviceDown(at_s=0, node="pv1", fault="ignoring"))
+    house.send("set", p_w=0, q_var=-2000, hold_s=100)
+    house.run(3)
+    house.bench.apply(ignoring, begins=False)
+    house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(refuses=("q",))))
+    assert house.run(10)[-1] == 0
