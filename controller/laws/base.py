@@ -34,6 +34,7 @@ class NodeContext(Struct, frozen=True):
     voltage_band_pu: tuple[float, float]
     seed: int  # for a law that draws random numbers; it must use no other source
     read_only: bool = False
+    open_loop: bool = False  # the readings do not answer to this law: read_only, or a replay
 
 
 @saved_as("view")

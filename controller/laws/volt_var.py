@@ -6,6 +6,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from controller.laws import Law, NodeContext, Proposal, Section, Setpoint, View
+from controller.laws.lateness import Lateness
 from controller.saved_state import saved_as
 from protocols.errors import FieldError
 from protocols.files.document import NonNegative
@@ -74,6 +75,11 @@ class Response:
             self._error = error
         return present + self._damping * min(self._share(dt_s), self._max_share) * error
 
+    def from_the_output(self, target: float, output: float, dt_s: float) -> float:
+        """For a device with a dead time. Steps from the setpoint would add up while they are on
+        their way. This one stays the same until the output has moved."""
+        return output + min(self._share(dt_s), self._max_share) * (target - output)
+
     def unhindered(self, aim: float, present: float, dt_s: float) -> float:
         """For an aim that already allows for the grid's answer, and so cannot overshoot."""
         return present + self._share(dt_s) * (aim - present)
@@ -110,7 +116,9 @@ class Landing:
         return (low + high) / 2
 
 
-@saved_as("volt-var", q="_q", p="_p", q_landing="_q_landing", p_landing="_p_landing")
+@saved_as(
+    "volt-var", q="_q", p="_p", q_landing="_q_landing", p_landing="_p_landing", lateness="_lateness"
+)
 class VoltVar(Law[VoltVarSettings]):
     """Each step starts from the setpoint in force, so taking over from any source is bumpless."""
 
@@ -121,6 +129,7 @@ class VoltVar(Law[VoltVarSettings]):
         self._q = Response(settings.response_s, _MAX_Q_SHARE)
         self._p = Response(settings.volt_watt_response_s, _MAX_P_SHARE)
         self._q_landing, self._p_landing = Landing(), Landing()
+        self._lateness = Lateness(context.period_s)
 
     def step(self, view: View) -> Proposal:
         rating_va = view.envelope.rating_va
@@ -130,10 +139,18 @@ class VoltVar(Law[VoltVarSettings]):
         if self._is_seldom(view) and rating_va:
             aim = self._q_landing.aim(self.settings.curve, present_var / rating_va, view.voltage_pu)
             q_var = self._q.unhindered(aim * rating_va, present_var, view.dt_s)
+        elif self._is_late(view, present_var):
+            q_var = self._q.from_the_output(target_var, view.q_var or 0.0, view.dt_s)
         else:
             q_var = self._q.toward(target_var, present_var, rating_va, view.dt_s)
         p_limit_w = self._p_limit_w(view) if self.settings.volt_watt else None
         return Proposal(Setpoint(p_limit_w, None, q_var))
+
+    def _is_late(self, view: View, held_var: float) -> bool:
+        rating_va = view.envelope.rating_va
+        if view.q_var is not None and rating_va and not self.context.open_loop:
+            self._lateness.observe(view.now_s, held_var / rating_va, view.q_var / rating_va)
+        return bool(self._lateness.dead_time_s)
 
     def _is_seldom(self, view: View) -> bool:
         """The node steps a law less often than its period when the device's readings are slow."""
@@ -151,6 +168,8 @@ class VoltVar(Law[VoltVarSettings]):
         if self._is_seldom(view) and rated_w:
             aim_w = rated_w * self._p_landing.aim(curve, view.p_w / rated_w, voltage_pu)
             return self._p.unhindered(min(aim_w, p_max_w), view.p_w, view.dt_s)
+        if self._lateness.dead_time_s:
+            return self._p.from_the_output(target_w, view.p_w, view.dt_s)
         present_w = max(view.p_w, target_w) if held_w is None else held_w
         return self._p.toward(target_w, present_w, p_max_w, view.dt_s)
 

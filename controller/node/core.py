@@ -47,6 +47,7 @@ _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
     controlled_s="_controlled_s",
     answered_s="_answered_s",
     last_volts="_last_volts",
+    last_p_w="_last_p_w",
     pacing="_pacing",
     curtailment="_curtailment",
 )
@@ -70,6 +71,7 @@ class NodeCore:
             config.voltage_band_pu,
             zlib.crc32(f"{config.node}/{boot}".encode()),
             config.read_only,
+            config.read_only or open_loop,
         )
         # Longer than one message stays good, so that a lone one cannot end a fallback.
         probation_s = config.silence_s + 1.5 * config.period_s
@@ -78,7 +80,7 @@ class NodeCore:
         self._tracker = SetpointTracker(config.period_s)
         self._sensing = Sensing(config)
         self._curtailment = Curtailment()
-        self._expects_following = not (config.read_only or open_loop)
+        self._expects_following = not context.open_loop
         self._pacing = Pacing(config, self._expects_following)
         self._senders = senders_by_topic(config)
         self._command_topic = topics.topic(config.site, config.node, topics.COMMAND)
@@ -90,6 +92,7 @@ class NodeCore:
         self._seq = 0
         self._controlled_s = self._answered_s = -inf
         self._last_volts: tuple[float, ...] = ()  # the newest that could be believed
+        self._last_p_w = 0.0
 
     @property
     def subscriptions(self) -> tuple[str, ...]:
@@ -110,7 +113,7 @@ class NodeCore:
         alarms = dict(snapshot.alarms)
         self._note_device(snapshot, alarms)
         measured = self._sensing.measurement(snapshot)
-        self._note_voltages(snapshot, measured)
+        self._note_readings(snapshot, measured)
         trouble = self._trouble(snapshot, measured)
         results = self._read_messages(snapshot, None if trouble else measured)
         action: Action
@@ -139,19 +142,22 @@ class NodeCore:
     def wind_down(self, snapshot: Snapshot, dt_s: float) -> Setpoint:
         """The next setpoint of a daemon that is stopping."""
         self._note_device(snapshot, {})
-        self._note_voltages(snapshot, self._sensing.measurement(snapshot))
+        self._note_readings(snapshot, self._sensing.measurement(snapshot))
         self._release_blindly(dt_s)
         return self._setpoint
 
-    def _note_voltages(self, snapshot: Snapshot, measured: Measurement | None) -> None:
+    def _note_readings(self, snapshot: Snapshot, measured: Measurement | None) -> None:
         if measured is not None:
             volts = self._sensing.for_the_gate(snapshot, measured).phase_voltages_v
             self._last_volts = plausible_voltages(volts, self._nominal_v) or self._last_volts
+            if measured.p_w is not None and abs(measured.p_w) <= 2 * self._gate.envelope.rating_va:
+                self._last_p_w = measured.p_w
 
     def _release_blindly(self, dt_s: float) -> None:
         """One ramp step, judged by the last known voltage. Without one, nothing moves."""
         held = self._setpoint
-        assumed = Measurement(self._last_volts, held.p_w or 0.0, held.q_var)
+        p_w = self._last_p_w if held.p_w is None else held.p_w
+        assumed = Measurement(self._last_volts, p_w, held.q_var)
         verdict = self._gate.release(held, assumed, dt_s)
         self._setpoint = self._setpoint_before = verdict.setpoint
         self._limited = verdict.limited

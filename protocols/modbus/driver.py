@@ -24,7 +24,7 @@ from protocols.device import (
 from protocols.modbus.channel import Channel
 from protocols.modbus.config import DeviceConfig
 from protocols.modbus.discovery import Discovery, pacing_for
-from protocols.modbus.link import LinkPool, SilenceError
+from protocols.modbus.link import LinkPool, RefusedError, SilenceError, UnreachableError
 from protocols.modbus.maps import DeviceMap
 from protocols.modbus.memory import DeviceMemory
 from protocols.modbus.reading import Request, Tables, interpret, plan_reads, voltages_by_phase
@@ -40,6 +40,10 @@ _DISCOVERY_PATIENCE_S = 3.0
 _VARIANT_CHECK_S = 60.0
 _DUSK_SHARE = 0.02  # of the rating
 _STRAY_ZERO_FRAMES = 5  # more in a row are the truth: the terminals are dead
+_NEVER_ANSWERED = (
+    "It has not answered since the start, and no night of it is on record, "
+    "so it may also be an inverter that is off for the night"
+)
 
 
 class Driver:
@@ -66,6 +70,7 @@ class Driver:
         self._config = config
         self._period_s = period_s
         self._read_only = read_only
+        self._is_meter = meter
         limits = fallback_ratings or Ratings()
         self._discovery = Discovery(config, meter, limits)
         self._link = pool.get(config.url)
@@ -138,12 +143,14 @@ class Driver:
                 # Ratings and controls can read as not implemented at night.
                 self._asleep, self._must_discover = False, True
                 measurement = await self._measure(await self._discovered())
-        except DeviceError:
+        except DeviceError as error:
             self._errors += 1
             if self._dusk and self._must_discover and self._failure:
                 self._dusk = self._has_generated = False
                 await self._note_sleep(True)
                 return Measurement(asleep=True)  # it went dark before it could say so
+            if self._may_be_night():
+                raise DeviceError(f"{error}. {_NEVER_ANSWERED}") from None
             raise
         self._asleep = measurement.asleep
         self._watch_for_dusk(measurement)
@@ -237,6 +244,14 @@ class Driver:
         state = self.memory.state
         if asleep != ((state.dusk_s or 0.0) > (state.dawn_s or 0.0)):
             await self.memory.update(**{"dusk_s" if asleep else "dawn_s": time.time()})
+
+    def _may_be_night(self) -> bool:
+        """A node knows neither where it is nor the sun's hours. Silence could be either cause."""
+        failure, state = self._failure, self.memory.state
+        is_silence = isinstance(failure, SilenceError | UnreachableError) or (
+            isinstance(failure, RefusedError) and failure.is_unreachable
+        )
+        return is_silence and not self._is_meter and self._map is None and state.dawn_s is None
 
     def _watch_for_dusk(self, measured: Measurement) -> None:
         """Dusk is when a generator's output has faded away, and no limit of ours is the cause."""

@@ -15,9 +15,38 @@ from controller.saved_state import saved_as
 _LOOP = "the neighbours form a loop, which counts nodes twice; remove a link or use method: weights"
 _LOOP_PAUSE_CYCLES = 300
 _SUN_ROOM = 0.001  # of the rating
+_TELLING_MOVE = 0.02  # of the rating
+_HARMLESS_GAIN = 1.5  # half a Newton step still falls short
+_MOST_GAIN = 10.0
+_MOST_STEP_PU = 0.05  # of the voltage, where the model has proved wrong
 
 
-@saved_as("consensus", alpha="_alpha", last_p_w="_last_p_w", pause_cycles="_pause_cycles")
+@saved_as("consensus.grid-gain", last="_last", ratios="_ratios")
+class GridGain:
+    """How much more the voltage answers to Q than the model says. It is never less than 1.
+
+    A disturbance can fake one large answer, so the smaller of the last two counts.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[float, float] | None = None
+        self._ratios: tuple[float, ...] = ()
+
+    def update(self, view: View, model_pu_per_var: float) -> float:
+        last, q_var = self._last, view.q_var or 0.0
+        self._last = q_var, view.voltage_pu
+        if last and model_pu_per_var > 0:
+            move_var = q_var - last[0]
+            if abs(move_var) > _TELLING_MOVE * view.envelope.rating_va:
+                ratio = (view.voltage_pu - last[1]) / (move_var * model_pu_per_var)
+                self._ratios = (*self._ratios[-1:], ratio)
+        gain = min(self._ratios, default=1.0)
+        return min(gain, _MOST_GAIN) if gain > _HARMLESS_GAIN else 1.0
+
+
+@saved_as(
+    "consensus", alpha="_alpha", last_p_w="_last_p_w", pause_cycles="_pause_cycles", gain="_gain"
+)
 class Consensus(Law[ConsensusSettings]):
     Settings = ConsensusSettings
     ScenarioSettings = ConsensusPlan
@@ -28,6 +57,7 @@ class Consensus(Law[ConsensusSettings]):
         self._alpha = 0.0
         self._last_p_w: float | None = None
         self._pause_cycles = 0
+        self._gain = GridGain()
 
     @classmethod
     def neighbours(cls, settings: ConsensusSettings) -> tuple[str, ...]:
@@ -52,11 +82,23 @@ class Consensus(Law[ConsensusSettings]):
             held_var = q_var if view.setpoint.q_var is None else view.setpoint.q_var
             self._alpha = _utilisation(held_var, inject_var if held_var >= 0 else absorb_var)
         q_max_var = inject_var if self._alpha >= 0 else absorb_var
-        gradient, curvature = settings.gradient_and_curvature(view.voltage_pu, q_var, q_max_var)
+        gain = (
+            self._gain.update(view, settings.reactance_pu_per_var)
+            if settings.method == "tree"
+            else 1.0
+        )
+        gradient, curvature = settings.gradient_and_curvature(
+            view.voltage_pu, q_var, q_max_var, gain
+        )
 
         if settings.method == "tree":
             pull = curvature * _utilisation(q_var, q_max_var) - gradient
             shares, heard = self._tree(pull, max(curvature, 0.0), view.inbox)
+            if gain > 1 and q_max_var:
+                # What far nodes have sent is some cycles old, and does not know the gain yet.
+                step_var = _MOST_STEP_PU / (gain * settings.reactance_pu_per_var)
+                low, high = (_utilisation(q_var + var, q_max_var) for var in (-step_var, step_var))
+                self._alpha = clip(self._alpha, low, high)
         else:
             shares, heard = {}, self._weights(gradient, curvature, view.inbox)
         message = ConsensusMessage(self._alpha, len(settings.neighbours), shares)

@@ -58,9 +58,12 @@ class ConsensusSettings(Objective, frozen=True, kw_only=True):
                 raise FieldError(f"'{name}' is listed twice; keep one", "neighbours", index)
 
     def gradient_and_curvature(
-        self, voltage_pu: float, q_var: float, q_max_var: float
+        self, voltage_pu: float, q_var: float, q_max_var: float, gain: float = 1.0
     ) -> tuple[float, float]:
-        """This node's terms of the objective's first and second derivative in the utilisation."""
+        """This node's terms of the objective's first and second derivative in the utilisation.
+
+        The voltage answers `gain` times as much as the model says. That only shortens the step.
+        """
         base_va = 1e3 * self.base_kva
         q_max, rise_pu = q_max_var / base_va, self.reactance_pu_per_var * q_max_var
         flatness = 2 * self.voltage_weight * self.buses * rise_pu
@@ -72,7 +75,7 @@ class ConsensusSettings(Objective, frozen=True, kw_only=True):
             + per_var * q_var
             - loss * self.reactive_load_pu
         )
-        return gradient, flatness * rise_pu + per_var * q_max_var
+        return gradient, gain * flatness * rise_pu + per_var * q_max_var
 
 
 @saved_as("consensus.share")

@@ -7,6 +7,7 @@ import pytest
 from controller.laws import Proposal, Setpoint
 from simulator.bench import Bench
 from simulator.plant import events
+from simulator.plant.behaviour import Behaviour
 from simulator.scenario import load_scenario
 from testkit.scenarios import bench_of, street
 from tests.controller.node.rig import Scripted
@@ -94,9 +95,30 @@ def test_the_law_gets_its_speed_back_once_the_cause_has_gone(monkeypatch):
 def test_the_local_laws_come_to_rest_when_inverters_act_late(law):
     late = {"dead_time_s": 25, "dead_time_spread_s": 5}
     with Bench(load_scenario("overvoltage", law=law, behaviour=late)) as bench:
-        bench.run(480)
+        assert watch(bench, 240)[1] <= {"active", "fallback", "not-followed"}
         assert watch(bench, 70, "p_w")[0] < 0.02
         assert watch(bench, 70)[0] < 0.02
+
+
+def test_volt_var_gets_its_speed_back_when_the_dead_time_has_gone():
+    late = events.BehaviourChange(at_s=0, behaviour=Behaviour(dead_time_s=20))
+    with far_house("volt-var", source_voltage_pu=1.05) as bench:
+        bench.apply(late)
+        lateness = bench.run(200).nodes["pv1"].core._supervisor.running_law()._lateness
+        assert lateness.dead_time_s == pytest.approx(20, abs=2)
+        bench.apply(late, begins=False)
+        bench.run(25)
+        bench.apply(events.SourceStep(at_s=0, voltage_pu=0.95))
+        bench.run(5)
+        assert lateness.dead_time_s == 0
+
+
+@pytest.mark.parametrize("scale", [4, 6])
+def test_consensus_comes_to_rest_on_a_feeder_much_weaker_than_its_model(scale):
+    with Bench(load_scenario("sunny", plant={"impedance_scale": scale})) as bench:
+        moved, said = watch(bench.run(15), 45)
+        assert (moved < 0.01, said) == (True, {"active"})
+        assert bench.plant.state.voltage_max_pu < 1.04
 
 
 def test_curtailing_counts_the_inverters_that_give_up_sun():

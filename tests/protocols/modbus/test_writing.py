@@ -274,7 +274,7 @@ async def test_a_driver_that_starts_at_night_knows_that_the_silence_is_sleep(tmp
     async with restarted(evening, tmp_path) as driver:
         assert (await driver.read()).asleep
     async with restarted(evening, tmp_path / "new") as driver:
-        with pytest.raises(DeviceError):
+        with pytest.raises(DeviceError, match=r"has not answered since .* off for the night"):
             await driver.read()
 
 
