@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
+from simulator.grid.inverse import inverse_diagonal
 from simulator.grid.model import PHASES, Connection, Grid, Transformer
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
-_COLUMNS_AT_ONCE = 128
+_ROWS_AT_ONCE = 8  # more would not stay in the processor's cache
 # Keeps the zero-sequence matrix regular where no neutral is earthed.
 _LEAK_SIEMENS = 1e-7
 
@@ -86,14 +87,16 @@ class _Impedance:
             live = [bus for bus in ends if self._free[bus] and branch.in_service]
             entries += [(i, j, y * ends[i] * ends[j]) for i in live for j in live]
         rows, columns, values = zip(*entries, strict=True)
-        self._factors = splu(coo_array((values, (rows, columns)), dtype=complex).tocsc())
+        self._admittance = coo_array((values, (rows, columns)), dtype=complex).tocsc()
+        self._factors = splu(self._admittance, "MMD_AT_PLUS_A", relax=1, panel_size=1)
 
     def rows(self, buses: NDArray[np.intp]) -> Complexes:
-        currents = np.zeros((self._size, len(buses)), dtype=complex, order="F")
-        currents[buses, np.arange(len(buses))] = self._free[buses]
-        voltages: Complexes = self._factors.solve(currents)
-        return voltages.T
+        voltages = np.zeros((len(buses), self._size), dtype=complex)
+        voltages[np.arange(len(buses)), buses] = self._free[buses]  # the currents, until solved
+        for first in range(0, len(buses), _ROWS_AT_ONCE):
+            block = voltages[first : first + _ROWS_AT_ONCE].T
+            block[...] = self._factors.solve(block)
+        return voltages
 
     def diagonal(self) -> Complexes:
-        blocks = np.array_split(np.arange(self._size), self._size // _COLUMNS_AT_ONCE + 1)
-        return np.concatenate([self.rows(block)[np.arange(len(block)), block] for block in blocks])
+        return inverse_diagonal(self._admittance) * self._free

@@ -14,6 +14,8 @@ from controller.laws.feeder import FeederNode
 from controller.safety import headroom
 from protocols.errors import FieldError, suggest
 
+_BUSES_AT_ONCE = 256  # more would not stay in the processor's cache
+
 
 def derive(plan: ConsensusPlan, feeder: Feeder) -> Derived:
     rows = [row for row, node in enumerate(feeder.nodes) if "q" in node.envelope.controls]
@@ -101,11 +103,14 @@ def _buses_stood_for(feeder: Feeder, rows: list[int]) -> NDArray[np.float64]:
     """For each node, the buses nearer to it than to another node or the source. Ties share."""
     grid = feeder.sensitivities()
     column = {bus.name: index for index, bus in enumerate(feeder.buses)}
-    shared = grid.r_buses[rows] + 1j * grid.x_buses[rows]
     to_source = grid.r_self + 1j * grid.x_self
     own = to_source[[column[feeder.nodes[row].bus] for row in rows]]
-    distance = np.abs(own[:, None] + to_source[None, :] - 2 * shared)
-    slack = 1e-9 * np.abs(to_source).max()
-    nearest = (distance <= distance.min(axis=0) + slack) & (distance < np.abs(to_source) - slack)
-    counts: NDArray[np.float64] = (nearest / np.maximum(nearest.sum(axis=0), 1)).sum(axis=1)
+    slack, counts = 1e-9 * np.abs(to_source).max(), np.zeros(len(rows))
+    for first in range(0, len(to_source), _BUSES_AT_ONCE):
+        part = slice(first, first + _BUSES_AT_ONCE)
+        shared = grid.r_buses[rows, part] + 1j * grid.x_buses[rows, part]
+        distance = np.abs(own[:, None] + to_source[part] - 2 * shared)
+        nearest = distance <= distance.min(axis=0) + slack
+        nearest &= distance < np.abs(to_source[part]) - slack
+        counts += nearest @ (1 / np.maximum(nearest.sum(axis=0), 1))
     return counts
