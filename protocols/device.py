@@ -100,7 +100,7 @@ class Machine(Protocol):
         """The present values. Raises DeviceError when there are none to give."""
 
     def command(self, control: Control, value: float | None, revert_s: float | None) -> None:
-        """Hold `value` for `revert_s`, or for ever if that is None. A None value lets go."""
+        """Hold `value` for `revert_s`, or for ever if that is None. A None value releases it."""
 
     def remaining_s(self, control: Control) -> float | None:
         """Time until the control reverts: infinite without a timer, None when it is not held."""

@@ -59,7 +59,7 @@ class View(Struct, frozen=True, gc=False):
 
 @saved_as("proposal")
 class Proposal(Struct, frozen=True, gc=False):
-    """A `setpoint` of None says that the law cannot steer now, for the given `reason`."""
+    """A `setpoint` of None says that the law cannot control now, for the given `reason`."""
 
     setpoint: Setpoint | None
     message: Any = None  # an instance of the law's `Message`, for its `peer` topic
@@ -96,7 +96,7 @@ class Law(ABC, Generic[S]):
         return ()
 
     def fallback(self) -> "Law[Any] | None":
-        """The local law for when this one cannot steer. None is the default volt-var curve."""
+        """The local law for when this one is unable. None is the default volt-var curve."""
         return None
 
     @classmethod

@@ -28,7 +28,7 @@ class DeviceConfig(Section, frozen=True):
     invert_q_setpoint: bool = False
     invert_q_reading: bool = False
     invert_p_reading: bool = False
-    # Nothing else steers this device, so a control found switched on is a leftover of ours.
+    # Nothing else controls this device, so a control found switched on is a leftover of ours.
     sole_controller: bool = False
     flash_writes_per_day: Annotated[int, Meta(ge=1, le=100_000)] = 50
     # A hybrid's battery is not made to discharge below the first, or to charge above the second.

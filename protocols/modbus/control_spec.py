@@ -94,7 +94,7 @@ class ControlSpec(Section, frozen=True):
         has_neutral = name == "q" or (self.percent_of and self.acts_on == "terminal")
         has_neutral = has_neutral or (name == "p_limit" and self.acts_on == "grid")
         if not (has_switch or has_neutral or self.release or self.idle_value_at):
-            raise FieldError("nothing lets go of this control; add 'enable' or 'release'", *at)
+            raise FieldError("nothing releases this control; add 'enable' or 'release'", *at)
         if name in ("p_set", "q") and self.value.type[0] == "u" and not self.direction:
             message = f"'{name}' is signed; use an i16, i32 or f32, or add 'direction'"
             raise FieldError(message, *at, "value")

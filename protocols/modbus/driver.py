@@ -175,7 +175,7 @@ class Driver:
             await self._apply(commands, lagging, releasing=False)
 
     async def release(self) -> None:
-        """Let go of all that was taken, at once. Raises DeviceError if that fails."""
+        """Release every control at once. Raises DeviceError if that fails."""
         for last_try in (False, True):
             if self._read_only or not self._writer.owes_release:
                 return
@@ -234,7 +234,7 @@ class Driver:
         else:
             log.warning(
                 "%s has a P limit of %.0f W that this node did not set. The node stays below it "
-                "and puts it back. If nothing else steers the device, set sole_controller",
+                "and puts it back. If nothing else controls the device, set sole_controller",
                 self._channel,
                 limit_w,
             )

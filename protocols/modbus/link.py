@@ -95,7 +95,7 @@ class Link:
         self.late_replies: defaultdict[int, LateReplies] = defaultdict(
             LateReplies
         )  # by unit; RTU only
-        self.units: set[int] = set()  # those that a driver steers or reads
+        self.units: set[int] = set()  # those that a driver controls or reads
         self._patience: defaultdict[int, Patience] = defaultdict(Patience)
         self._connection = self._new_connection()
         self._lookup = Lookup(endpoint.host)

@@ -112,7 +112,7 @@ class RegisterStore:
         del self.originals[address]
 
     async def _spend_flash(self, address: int, releasing: bool) -> None:
-        """Letting go is never refused. It follows a write that the budget allowed."""
+        """A release is never refused. It follows a write that the budget allowed."""
         if self._budget.spend(time.monotonic()):
             await self._memory.note_flash(self._budget.spent)
         elif not releasing:

@@ -43,7 +43,7 @@ class DcLine(Section, frozen=True):
 
 class DcLoad(Section, frozen=True):
     bus: Name
-    p_kw: SignedKilo  # at any voltage; negative for a source that nobody steers
+    p_kw: SignedKilo  # at any voltage; negative for a source that nobody controls
     name: Name | None = None
 
 

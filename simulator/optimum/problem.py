@@ -18,7 +18,7 @@ from simulator.grid.slopes import Slopes
 # Costs are in units of the fleet's rating. Full Q everywhere costs as much as curtailing 0.005%.
 Q_COST = 1e-4
 VIOLATION_COST = 1e4  # for each p.u. of the worst voltage
-# An overload that no inverter can mend still moves a little with the voltage. Without a bound on
+# An overload that no inverter can relieve still moves a little with the voltage. Without a bound on
 # its price, the whole fleet would be curtailed for that little.
 _W_FOR_A_VA_OF_OVERLOAD = 20.0
 _IN_BAND_PU = 1e-6

@@ -63,7 +63,7 @@ def descend(problem: Problem, point: Point) -> Point:
         if trial is None or _surprise_pu(trial, target) > _TRUSTED_PU:
             reach = length / 2
             continue
-        # A step may land just outside the limits, which the next one mends. So it is judged at
+        # A step may land just outside the limits, which the next one corrects. So it is judged at
         # what mending costs, and only the answer has to be inside.
         hoped = stepper.merit(point) - stepper.merit(target)
         missed = stepper.mending_cost(trial) - stepper.mending_cost(target)

@@ -38,7 +38,7 @@ class Fleet:
 def plan_fleet(
     scenario: Scenario, mqtt_url: str, plant_at: tuple[str, int] | None, epoch_s: float = 0.0
 ) -> Fleet:
-    """`plant_at` is where `voltmesh plant` listens. Without it, nodes steer their real devices."""
+    """`plant_at` is where `voltmesh plant` listens. Without it, nodes use their real devices."""
     derived = derive_settings(scenario, epoch_s, is_real=plant_at is None)
     plant = scenario.build_plant()
     kind, file = scenario.law.kind, scenario.file
@@ -186,7 +186,7 @@ def _real_wiring(scenario: Scenario, node: Inverter | Meter, index: int, plant: 
     device = _plain(node.device)
     if node.profile:
         device.setdefault("profile", node.profile)
-    # Behind a transformer this is an assumption. A node refuses to steer if it does not fit.
+    # Behind a transformer this is an assumption. A node leaves its device alone if it does not fit.
     device.setdefault("nominal_voltage_v", plant.device(node.name).nominal_voltage_v)
     wiring = {"device": _timed(device, scenario.period_s)}
     if isinstance(node, Inverter) and node.meter is True:

@@ -52,7 +52,7 @@ def command(
     if plant_at is None and has_grid and not any(node.device for node in loaded.nodes):
         plant_at = options.PLANT_HOST, options.PLANT_PORT
         folder.notes.append(
-            "no inverter has a real `device`, so the nodes steer `voltmesh plant` on this machine"
+            "no inverter has a real `device`, so the nodes control `voltmesh plant` on this machine"
         )
     if plant_at is not None:
         check_ports(loaded, plant_at[1])

@@ -11,7 +11,7 @@ from amqtt.session import Session
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    """amqtt, with two faults mended that stop a large fleet."""
+    """amqtt, with fixes for two faults that stop a large fleet."""
 
     async def _run_broadcast(self, running_tasks: deque[asyncio.Task[Any]]) -> None:
         """When busy it takes in a message from every client for each one that it passes on."""

@@ -139,7 +139,7 @@ class Demo:
             raise VoltmeshError(f"broker {self._mqtt.url}: {cause}") from None
 
     async def _until_heard(self, names: list[str]) -> None:
-        """Any of them: the plant's clock starts with the first daemon that steers."""
+        """Any of them: the plant's clock starts with the first daemon that writes a setpoint."""
 
         def is_heard(name: str) -> bool:
             node = self._monitor.fleet.node(self.scenario.site, name)

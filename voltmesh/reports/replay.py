@@ -105,7 +105,7 @@ def as_text(report: dict[str, Any], is_other: bool) -> str:
             out += ["", f"{report[side]['law']} {verb}", *_decided(report[side])]
         out += ["", "The readings are the recorded ones: they do not answer to the other law."]
     out += [f"Note: {note}" for note in report["notes"]]
-    # The names are a file's, and must not steer the terminal.
+    # The names are a file's, and must not send the terminal control codes.
     return "\n".join("".join(filter(str.isprintable, line)) for line in out)
 
 

@@ -93,7 +93,7 @@ def control_ways(
         switch = way.enable
         if switch.flash and control == "p_set":  # no target asks for nothing
             way = replace(way, release=(fixed(switch, switch.disabled), *way.release))
-        elif switch.flash:  # the switch is spared, so the value has to let go
+        elif switch.flash:  # the switch is spared, so the value has to release it
             idle = unity(way.value) if way.q_per_w else neutral(control)
             way = replace(way, release=(fixed(way.value, idle),))
         ways.setdefault(control, []).append(replace(way, relatch=control in variant.relatch))
