@@ -246,7 +246,7 @@ class _Gathered:
                 self.programme = self.programme.with_ceilings(
                     self._fleet_va * slopes, room, each.price, each.is_pooled
                 )
-        self.work += np.count_nonzero(self.programme.slopes)
+        self.work += int(np.count_nonzero(self.programme.slopes))
         return self.programme is not before
 
     def best_on_the_way_to(self, answer: Floats) -> Floats:

@@ -110,8 +110,8 @@ class Misfit:
             return
         self._move, self._cycles = self._move + step, self._cycles + 1
         if not is_moving or self._cycles >= _LONGEST_MOVE_CYCLES:
-            valid = ~np.isnan(self._move).any(axis=0)
-            move, by_tap = self._move[:, valid].T, self._by_tap[valid]
+            whole = ~np.isnan(self._move).any(axis=0)
+            move, by_tap = self._move[:, whole].T, self._by_tap[whole]
             real, modelled = (move - by_tap @ np.linalg.lstsq(by_tap, move)[0]).T
             if not is_moving and np.abs(modelled).max(initial=0.0) > _JUDGED_PU and real.any():
                 missed = real @ real - max(real @ modelled, 0.0) ** 2 / (modelled @ modelled)
