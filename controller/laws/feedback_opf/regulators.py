@@ -16,7 +16,9 @@ from controller.laws.feedback_opf.circuit import Circuit
 from controller.laws.feedback_opf.model import POWER_PU, Cuts, Kind, Limits, LinearLimits
 from controller.laws.network import Network
 
-_CLEARANCE = 0.35  # of the dead band's width, from each edge: its voltage is only estimated
+# Of the dead band's width, from each edge, since the voltage is only estimated. Several regulators
+# cannot all be held as near their middle as one can.
+_CLEARANCE_OF_ONE, _CLEARANCE_OF_SEVERAL = 0.35, 0.2
 _LEAST_GRIP_PU = 0.002  # if all the Q of the fleet moves its voltage by less, it is left alone
 # For each var, in curtailed W. Holding is worth less than charging a battery, and so never costs
 # energy. Not pushing is worth some, but the law does take a tap that saves more.
@@ -88,7 +90,8 @@ class Regulators:
         self._ratings_va = ratings_va
         self._names = np.array([network.elements[item.element].name for item in regulators])
         self._setpoints_pu = np.array([item.setpoint_pu for item in regulators])
-        self._reach_pu = (0.5 - _CLEARANCE) * np.array([item.dead_band_pu for item in regulators])
+        clearance = _CLEARANCE_OF_ONE if len(regulators) == 1 else _CLEARANCE_OF_SEVERAL
+        self._reach_pu = (0.5 - clearance) * np.array([item.dead_band_pu for item in regulators])
 
     def limits(self, voltages_pu: Floats, slopes: Floats) -> list[Limits]:
         """By regulator: the voltage that it watches, and its slopes by the inverters' powers."""
@@ -104,8 +107,10 @@ class Regulators:
         room_pu = np.tile(self._reach_pu[held], 2) - np.concatenate([above_pu, -above_pu])
         sides_by_q = sides * (np.arange(2 * count) >= count)
         places = 2 * self._names[held].tolist()
+        # They share the price. At the full one each, their conflicts would drive Q to its limits.
+        share = 1 / len(held)
         return [
-            LinearLimits("regulator", places, rows * to_pu[:, None], room * to_pu, price)
+            LinearLimits("regulator", places, rows * to_pu[:, None], room * to_pu, share * price)
             for rows, room, price in (
                 (sides, room_pu, _HOLDING_PRICE),
                 (sides_by_q, room_pu.clip(0.0), _PUSHING_PRICE),
