@@ -4,7 +4,7 @@ kind: inverter
 manufacturer: Deye
 model: single-phase hybrid
 source: single_phase.py in kellerza/sunsynk
-verified: literal words
+verified: test vectors
 unconfirmed:
   - Every register. There is one source.
   - The signs of the battery's and the grid's power. They are taken from the three-phase models.

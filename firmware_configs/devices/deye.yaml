@@ -4,7 +4,7 @@ kind: inverter
 manufacturer: Deye
 model: three-phase hybrid
 source: three_phase_common.py in kellerza/sunsynk; deye-hybrid-3p.yaml in evcc
-verified: literal words
+verified: test vectors
 unconfirmed:
   - That the export limit is in steps of 10 W on all high-voltage models, and on no others.
   - That the export limit is stored in flash. It is treated so.

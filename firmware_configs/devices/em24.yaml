@@ -3,7 +3,7 @@ kind: meter
 manufacturer: Carlo Gavazzi
 model: EM24
 source: carlo_gavazzi.py in victronenergy/dbus-modbus-client and in Tinkerforge/esp32-firmware
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q.
 usual_units: [1]

@@ -3,7 +3,7 @@ kind: inverter
 manufacturer: GoodWe
 model: DT string inverter
 source: dt.py in marcelblijleven/goodwe
-verified: literal words
+verified: test vectors
 unconfirmed:
   - Every register. There is one source.
   - The sign of Q.

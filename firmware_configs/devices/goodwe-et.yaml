@@ -3,7 +3,7 @@ kind: inverter
 manufacturer: GoodWe
 model: ET hybrid
 source: et.py in marcelblijleven/goodwe; goodwe-hybrid.yaml in evcc; io.openems.edge.goodwe in OpenEMS
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q, and whether it is the inverter's or the grid connection's.
   - That the mode and the power are stored in flash. They are treated so.

@@ -6,7 +6,7 @@ model: SPH
 source: >-
   plugin_growatt.py in wills106/homeassistant-solax-modbus; growatt-hybrid.yaml in evcc;
   issue 43 of WouterTuinstra/Homeassistant-Growatt-Local-Modbus
-verified: literal words
+verified: test vectors
 unconfirmed:
   - That the rating in register 6 is in steps of 0.1 VA.
   - No source gives a Q reading, so nothing shows whether a Q setpoint is followed.

@@ -5,7 +5,7 @@ model: TL-X and TL-XH
 source: >-
   plugin_growatt.py in wills106/homeassistant-solax-modbus; growatt.py in Tinkerforge/esp32-firmware;
   growatt-hybrid-tlxh.yaml in evcc; issue 373 of 0xAHA/Growatt_ModbusTCP
-verified: literal words
+verified: test vectors
 unconfirmed:
   - That the rating in register 6 is in steps of 0.1 VA.
   - Whether the Q reading has a sign. One source reads it without.

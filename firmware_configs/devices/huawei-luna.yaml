@@ -4,7 +4,7 @@ kind: inverter
 manufacturer: Huawei
 model: SUN2000 with LUNA2000
 source: registers.py in wlcrs/huawei-solar-lib; olivergregorius/sun2000_modbus; huawei-sun2000-hybrid.yaml in evcc
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q, and that its base is Smax.
   - That the base of the P limit is Pmax.

@@ -3,7 +3,7 @@ kind: inverter
 manufacturer: Huawei
 model: SUN2000
 source: registers.py in wlcrs/huawei-solar-lib; olivergregorius/sun2000_modbus
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q, and that its base is Smax.
   - That the base of the P limit is Pmax.

@@ -4,7 +4,7 @@ kind: meter
 manufacturer: Shelly
 model: Pro 3EM
 source: shelly.py in Tinkerforge/esp32-firmware
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The source gives no Q reading.
 usual_units: [1]

@@ -2,7 +2,7 @@ format: 1
 kind: inverter
 manufacturer: SMA
 source: SunSpec; register images of a Sunny Boy 3.6; sma_limiter.cpp in victronenergy/dbus-fronius
-verified: three images of a Sunny Boy 3.6 read, one at night; Q words checked
+verified: three images of a Sunny Boy 3.6 read, one at night; test vectors for Q
 unconfirmed:
   - The sign of Q.
   - That every switch, mode and timer is stored in flash, as the P limit's switch is. They are treated so.

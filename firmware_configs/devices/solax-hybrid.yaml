@@ -5,7 +5,7 @@ model: hybrid
 source: >-
   plugin_solax.py and solax-mode1-modbus-power-control.md in wills106/homeassistant-solax-modbus;
   solax.py in Tinkerforge/esp32-firmware
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q. It is taken to be that of P. The source has only tried a Q of 0, and gives no Q reading.
   - That the inverter takes the command without the fields that follow the duration.

@@ -3,7 +3,7 @@ kind: inverter
 manufacturer: Solis
 model: hybrid
 source: both files solis.py in Tinkerforge/esp32-firmware; solis-hybrid.yaml in evcc
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q.
   - The battery command, which has one source. That repeats it every minute, so it is treated as volatile.

@@ -4,7 +4,7 @@ kind: inverter
 manufacturer: Sungrow
 model: SH hybrid
 source: mkaiser/Sungrow-SHx-Inverter-Modbus-Home-Assistant; sungrow-hybrid.yaml in evcc
-verified: literal words
+verified: test vectors
 unconfirmed:
   - The sign of Q.
   - That the battery's power counts discharging as positive, and that older firmware has it.

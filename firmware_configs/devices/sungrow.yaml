@@ -3,7 +3,7 @@ format: 1
 kind: inverter
 manufacturer: Sungrow
 source: registers-sungrow.yaml in bohdan-s/SunGather; readings cross-checked with the templates of evcc
-verified: literal words
+verified: test vectors
 unconfirmed:
   - Every control register. The one source only reads them, and hybrids may differ.
   - The sign of Q, and that its base is the Q rating.

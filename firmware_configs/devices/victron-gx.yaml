@@ -4,7 +4,7 @@ kind: inverter
 manufacturer: Victron
 model: GX with ESS
 source: attributes.csv in victronenergy/dbus_modbustcp; victron_energy.py in Tinkerforge/esp32-firmware
-verified: literal words
+verified: test vectors
 unconfirmed:
   - >-
     Whether the setpoint's override can be cleared. No source does it, so a release writes the site's own
