@@ -41,7 +41,9 @@ def split(line: str) -> list[Token]:
     line = _ODD_SPACE.sub(" ", line).strip()
     if line.startswith("~"):
         line = f"~ {line[1:]}"
-    tokens, name, at = [], None, 0
+    tokens: list[Token] = []
+    name: str | None = None
+    at = 0
     while at < len(line) and not line.startswith(("!", "//"), at):
         found = _TOKEN.match(line, at)
         if found is None:  # the pattern matches everywhere
