@@ -92,8 +92,8 @@ def _cpu(place: Site) -> Row:
         "daemon CPU a cycle",
         f"{1e6 * ours_s:,.0f} µs, {ours_s / bare_s:.2f} times",
         f"{1e6 * bare_s:,.0f} µs: pymodbus and paho, {requests:.1f} requests and 2 publishes",
-        "at most 1.5 times",
-        ours_s <= 1.5 * bare_s,
+        "at most 1.2 times",
+        ours_s <= 1.2 * bare_s,
     )
 
 

@@ -4,25 +4,34 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from benchmarks.measure import Row
+from controller.config import load_coordinator
 from controller.coordinator import CoordinatorCore
+from simulator.grid.model import PHASES
 from simulator.scenario import load_scenario
+from simulator.scenario.fleet import plan_fleet_on_paper
 from simulator.schedule import Study
 from testkit.feedback_opf import random_feeder
-from testkit.scenarios import bench_of
+from testkit.scenarios import bench_of, saved, scenario_of
 from testkit.whole_feeder import WRONG_LOADS
 
 _CYCLES = 30
 _ROUNDS = 3
-_FLEETS = ((100, 1000, 0.25), (1000, 5000, 1.0))  # inverters, buses, and the target in seconds
-_GROWTH_TARGET = 15
+# Inverters, buses, whether half are single-phase, and the target in seconds.
+_FLEETS = (
+    (100, 1000, False, 0.25),
+    (1000, 5000, False, 1.0),
+    (1000, 2000, True, 1.0),
+    (5000, 10_000, False, 1.0),
+)
 _PLAN_TARGET_S = 5.0
 
 
-def _cycles_s(nodes: int, buses: int) -> list[float]:
+def _cycles_s(keys: dict[str, Any]) -> list[float]:
     """The start, and then each cycle from the reports' bytes to the orders' bytes."""
-    with bench_of(random_feeder(0, buses, nodes, plant=WRONG_LOADS)) as bench:
+    with bench_of(keys) as bench:
         coordinator, spent_s = bench.coordinator, []
         core: CoordinatorCore = coordinator.core
         began_s = time.process_time()
@@ -43,28 +52,28 @@ def _cycles_s(nodes: int, buses: int) -> list[float]:
     return spent_s
 
 
-def _feedback_opf_rows() -> Iterator[Row]:
-    for nodes, buses, target_s in _FLEETS:
-        runs_s = [_cycles_s(nodes, buses) for _ in range(_ROUNDS)]
-        start_s, *cycles_s = (median(same_cycle) for same_cycle in zip(*runs_s, strict=True))
+def _file_loaded(keys: dict[str, Any], folder: Path) -> Path:
+    path = folder / "coordinator.yaml"
+    saved(plan_fleet_on_paper(scenario_of(keys)).coordinator, path)
+    load_coordinator(path)
+    return path
+
+
+def _feedback_opf_rows(folder: Path) -> Iterator[Row]:
+    for nodes, buses, has_phases, target_s in _FLEETS:
+        keys = random_feeder(0, buses, nodes, plant=WRONG_LOADS)
+        for at, inverter in enumerate(keys["inverters"][1::2] if has_phases else ()):
+            inverter["phase"] = PHASES[at % 3]
+        start_s, *cycles_s = _cycles_s(keys)
+        file_mb = _file_loaded(keys, folder).stat().st_size / 2**20
         yield Row(
-            f"a `feedback-opf` cycle for {nodes:,} inverters on {buses:,} buses, from a cold start",
-            f"{1e3 * median(cycles_s):.0f} ms; the slowest {1e3 * max(cycles_s):.0f} ms",
-            f"{1e3 * start_s:,.0f} ms: preparing the model, before the first cycle",
+            f"a `feedback-opf` cycle for {nodes:,} inverters on {buses:,} buses, "
+            f"{'half of them single-phase, ' * has_phases}from a cold start",
+            f"{1e3 * median(cycles_s):,.0f} ms; the slowest {1e3 * max(cycles_s):,.0f} ms",
+            f"{start_s:.1f} s: preparing the model from a file of {file_mb:.1f} MiB, before that",
             f"under {1e3 * target_s:,.0f} ms",
             max(cycles_s) < target_s,
         )
-    small_s, large_s = (
-        median(sum(_cycles_s(buses // 100, buses)) for _ in range(_ROUNDS))
-        for buses in (2000, 20_000)
-    )
-    yield Row(
-        "the `feedback-opf` coordinator, from 2,000 to 20,000 buses with 20 to 200 inverters",
-        f"{large_s / small_s:.1f} times the CPU",
-        f"{small_s:.2f} s: the start and {_CYCLES} cycles on 2,000 buses",
-        f"at most {_GROWTH_TARGET} times",
-        large_s < _GROWTH_TARGET * small_s,
-    )
 
 
 def _plan_s(kind: str) -> float:
@@ -75,7 +84,7 @@ def _plan_s(kind: str) -> float:
 
 
 def rows(folder: Path) -> Iterator[Row]:
-    yield from _feedback_opf_rows()
+    yield from _feedback_opf_rows(folder)
     stochastic_s, deterministic_s = (
         median(_plan_s(kind) for _ in range(_ROUNDS)) for kind in ("stochastic", "deterministic")
     )

@@ -99,4 +99,4 @@ class _Impedance:
         return voltages
 
     def diagonal(self) -> Complexes:
-        return inverse_diagonal(self._admittance) * self._free
+        return np.where(self._free, inverse_diagonal(self._admittance), 0j)

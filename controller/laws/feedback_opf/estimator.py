@@ -12,8 +12,6 @@ H is taken once, at the start. The residual comes from the AC power flow in ever
 that is a little wrong changes only the prior.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from scipy import sparse
 
 from controller.laws.feedback_opf.arrays import Complexes, Floats, Indices, Mask
 from controller.laws.feedback_opf.circuit import Circuit
+from controller.laws.feedback_opf.spectrum import Precision, Spectrum, spectrum_of
 
 # Standard deviations of the priors.
 _ALL_LOADS = 1.0  # of the forecast
@@ -48,22 +47,6 @@ _ROWS_AT_ONCE = 64
 _KEPT_SPECTRA = 4
 
 
-@dataclass
-class _Spectrum:
-    """H C H' for one choice of readings, by its eigenvalues."""
-
-    values: Floats
-    vectors: Floats
-
-    def inverse(self, factor: float, error_pu: float) -> Floats:
-        inverse: Floats = (self.vectors / (factor * self.values + error_pu**2)) @ self.vectors.T
-        return inverse
-
-    @cached_property
-    def for_checking(self) -> Floats:
-        return self.inverse(_CHECK_FACTOR, _CHECK_ERROR_PU)
-
-
 class Estimator:
     """`rows` give the readings from the voltages, and `leeway` is each one's own extra deviation.
 
@@ -89,7 +72,7 @@ class Estimator:
             self.inverter_slopes[block] = (by_inverter.T @ slopes).T
             self.tap_slopes[block] = slopes[circuit.first_tap :].T
             self._covariance[:, block] += self._readings_for(self._times_prior(slopes))
-        self._spectra: dict[bytes, _Spectrum] = {}
+        self._spectra: dict[bytes, Spectrum] = {}
         self.forget()
 
     def forget(self) -> None:
@@ -122,9 +105,9 @@ class Estimator:
             self.causes = self.load_causes + self._by_inverter @ powers
             self.explained += self.inverter_slopes @ powers
 
-    def precision(self, used: Mask, silent: Mask) -> Floats:
+    def precision(self, used: Mask, silent: Mask) -> Precision:
         """W, for which (W r)[i] / sqrt(W[i, i]) is reading i's disagreement with all the others."""
-        return self._spectrum(used, silent).for_checking
+        return self._spectrum(used, silent).whole_inverse(_CHECK_FACTOR, _CHECK_ERROR_PU)
 
     def doubts(self, used: Mask, silent: Mask) -> Complexes:
         """Draws of the error that the loads leave in the estimated voltages, one in each column."""
@@ -134,7 +117,7 @@ class Estimator:
         errors = _SAMPLED_ERROR_PU * random.standard_normal((len(used), _SAMPLES))
         inverse = self._spectrum(used, silent).inverse(_SAMPLED_FACTOR, _SAMPLED_ERROR_PU)
         weights = np.zeros_like(errors)
-        weights[used] = _SAMPLED_FACTOR * inverse @ (self._readings_for(causes) + errors)[used]
+        weights[used] = _SAMPLED_FACTOR * (inverse @ (self._readings_for(causes) + errors)[used])
         causes -= self._times_prior(self._slopes.backward((self._columns @ weights).T))
         causes[len(causes) - self.tap_slopes.shape[1] :] = 0.0  # a tap changes no load
         return self._slopes.forward(causes)
@@ -147,13 +130,12 @@ class Estimator:
         causes: Floats = self._prior @ (self._prior_transposed @ slopes)
         return causes
 
-    def _spectrum(self, used: Mask, silent: Mask) -> _Spectrum:
+    def _spectrum(self, used: Mask, silent: Mask) -> Spectrum:
         key = used.tobytes() + silent.tobytes()
         if (spectrum := self._spectra.pop(key, None)) is None:
             by_silent = self.inverter_slopes[np.ix_(used, silent)]
-            covariance = (by_silent * self._silent_variance[silent]) @ by_silent.T
-            values, vectors = np.linalg.eigh(covariance + self._covariance[np.ix_(used, used)])
-            spectrum = _Spectrum(np.maximum(values, 0.0), vectors)
+            by_silent *= np.sqrt(self._silent_variance[silent])
+            spectrum = spectrum_of(self._covariance, used, by_silent)
         self._spectra[key] = spectrum
         if len(self._spectra) > _KEPT_SPECTRA:
             del self._spectra[next(iter(self._spectra))]

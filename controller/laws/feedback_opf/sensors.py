@@ -9,6 +9,7 @@ again as soon as it changes.
 import numpy as np
 
 from controller.laws.feedback_opf.arrays import Floats, Mask
+from controller.laws.feedback_opf.spectrum import Precision
 
 # How far the inverters must have moved a voltage while its reading stood still.
 _DOUBTED_PU = 0.0015
@@ -105,7 +106,7 @@ class Sensors:
         enough_pu = np.where(self._still_readings > _TEST_READINGS, _DOUBTED_PU, _STUCK_PU)
         self.stuck = self.still & (ignored_pu > enough_pu)
 
-    def compare(self, residual: Floats, precision: Floats, among: Mask) -> None:
+    def compare(self, residual: Floats, precision: Precision, among: Mask) -> None:
         """Take out the reading that disagrees most, again and again, until the rest agree.
 
         `among` marks the readings that the other two arguments cover. The sensors come first.
@@ -116,7 +117,7 @@ class Sensors:
         self.odd_sign = np.zeros(count)
         self._confused_cycles = max(self._confused_cycles - 1, 0)
         allowed = 1 + int(_ODD_SHARE * len(sensors))
-        pulls, own = precision @ residual, precision.diagonal().copy()
+        pulls, own = precision @ residual, precision.diagonal()
         taken: list[Floats] = []
         while len(sensors) - len(taken) >= 2:
             scores = (pulls / np.sqrt(np.maximum(own, 1e-6)))[: len(sensors)]
