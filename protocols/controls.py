@@ -93,6 +93,7 @@ class ControlKeeper:
         self._confirmed: set[Control] = set()  # read back as ours since it was taken
         self._armed_s: dict[Control, float] = {}  # absent: the next write must take it anew
         self._written_s: dict[Control, float] = {}
+        self._changed_s: dict[Control, float] = {}
         self._read_s: dict[Control, float] = {}
         self._limits = OwnLimits()
         self._is_reading_back = False  # the read under way follows a write of the P limit
@@ -200,6 +201,8 @@ class ControlKeeper:
         if step.kind in ("release", "restore"):
             self._drop(control, now_s)
             return
+        if step.kind == "take" or step.value != self._held.get(control):
+            self._changed_s[control] = now_s
         self._held[control], self._written_s[control] = step.value, now_s
         if step.kind != "change":
             self._armed_s[control] = now_s
@@ -284,10 +287,15 @@ class ControlKeeper:
         return control == "p_limit" and is_written
 
     def _needs_arming(self, control: Control, now_s: float) -> bool:
-        # A lost P target looks like a lack of sun, so it is refreshed even where it has no timer.
-        untimed_s = self._revert_s if control == "p_set" else inf
-        interval_s = (self._timer_s(control) or untimed_s) / REFRESHES_PER_TIMER
-        return control not in self._armed_s or now_s - self._armed_s[control] >= interval_s
+        if (armed_s := self._armed_s.get(control)) is None:
+            return True
+        timer_s = self._timer_s(control)
+        interval_s = (timer_s or self._revert_s) / REFRESHES_PER_TIMER
+        # A write that was acknowledged but lost can look like a lack of sun. So it is repeated even
+        # without a timer: steadily for a P target, and otherwise at ever longer intervals.
+        if not timer_s and control != "p_set":
+            interval_s = max(interval_s, armed_s - self._changed_s.get(control, armed_s))
+        return now_s - armed_s >= interval_s
 
     def _is_ours(self, control: Control, found: Found, is_first: bool, now_s: float) -> bool:
         value, claim = found.value or 0.0, self.claims.get(control)

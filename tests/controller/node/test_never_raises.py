@@ -203,3 +203,19 @@ def test_a_gap_in_q_does_not_keep_p_from_being_written_again():
     house.bench.apply(ignoring, begins=False)
     house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(refuses=("q",))))
     assert house.run(10)[-1] == 0
+
+
+def test_a_raised_limit_that_got_lost_is_written_again_but_ever_more_seldom(monkeypatch):
+    house = House(law="none", behaviour={"timer": "none"})
+    house.run(2)
+    house.send("set", p_w=3000, hold_s=3000)
+    house.run(5)
+    house.bench.apply(ignoring := events.DeviceDown(at_s=0, node="pv1", fault="ignoring"))
+    house.send("set", p_w=5000, hold_s=3000)
+    assert house.run(15)[-1] == 3000
+    house.bench.apply(ignoring, begins=False)
+    assert house.run(20)[-1] == 5000
+    writes = []
+    monkeypatch.setattr(house.device, "command", lambda *written: writes.append(written))
+    house.run(600)
+    assert len(writes) <= 5
