@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +12,17 @@ from numpy.typing import NDArray
 from power_grid_model import CalculationMethod, ComponentType, DatasetType, initialize_array
 from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined,unused-ignore]
 
-from protocols.errors import InputError, VoltmeshError, suggest
+from protocols.errors import InputError, suggest
 from simulator.grid.admittance import Admittances, Complexes, branch_loading_pct
 from simulator.grid.model import PHASES, Connection, Generator, Grid, Load
 from simulator.grid.pgm import build_model, check_three_phase
 from simulator.grid.regulators import Regulators
+from simulator.grid.result import FlowError, FlowResult
 from simulator.grid.slopes import Jacobian, Slopes
 from simulator.grid.voltage_control import VoltageControl
-from simulator.grid.warm_flow import MOST_ENTRIES, WarmFlow
+from simulator.grid.warm_flow import MOST_ENTRIES, Slots, WarmFlow, checked_flow
+
+__all__ = ["AcFlow", "Floats", "FlowError", "FlowResult", "phase_shares"]
 
 Floats = NDArray[np.float64]
 
@@ -31,28 +33,6 @@ _METHODS = (
     (CalculationMethod.newton_raphson, 1e-8, 40),
 )
 _WARM_AFTER_SOLVES = 16  # preparing a WarmFlow takes about as long as these
-
-
-class FlowError(VoltmeshError):
-    """The power flow has no answer."""
-
-
-@dataclass
-class FlowResult:
-    """One solved state. Voltages are NaN at a bus that no source reaches."""
-
-    bus_voltage_pu: Floats  # the mean of the phases
-    phase_voltages_pu: Floats | None  # buses x 3; None in a balanced flow
-    connection_voltages_pu: list[tuple[float, ...]]  # 0.0 where de-energised
-    voltage_min_pu: float
-    voltage_max_pu: float
-    loss_w: float
-    source_p_w: float  # import is positive
-    source_q_var: float
-    # The rest is None on a grid without ratings.
-    loading_pct: Floats | None = None  # by branch, at its worst end and phase; NaN if unrated
-    loading_max_pct: float | None = None
-    currents_pu: Complexes | None = None  # over the rating, for each rated end and phase
 
 
 def phase_shares(slots: Iterable[Connection | Load | Generator]) -> Floats:
@@ -214,24 +194,16 @@ class AcFlow:
             self._warm.resume_from(self._phasors_pu())
         elif self._library_solves == _WARM_AFTER_SOLVES:
             self._warm = self._warm_flow()
-        sources, held = output[_SOURCE][: len(self.grid.sources)], output[_SOURCE]["p"]
-        self._held_w = float(held[len(sources) :].sum()) if self._holding.units else 0.0
+        sources = output[_SOURCE][: len(self.grid.sources)]
+        self._held_w = sum(output[_SOURCE]["p"][len(sources) :].ravel().tolist())
         return complex(sum(sources["p"].ravel().tolist()), sum(sources["q"].ravel().tolist()))
 
     def _warm_flow(self) -> WarmFlow | None:
         if self._holding.units or self._sizes_pu.size > MOST_ENTRIES:
             return None
-        slots, phases = np.arange(len(self._slot_buses)), 1 if self.balanced else 3
-        shares = np.zeros((len(self.energised), phases, len(slots)))
-        shares[self._slot_buses, :, slots] = 1.0 if self.balanced else self._shares
-        return WarmFlow.checked(
-            self._admittances or Admittances(self.grid, balanced=self.balanced),
-            np.repeat(self._free_buses(), phases),
-            shares.reshape(self._sizes_pu.size, len(slots)),
-            self._exponents,
-            self._phasors_pu(),
-            self._power,
-        )
+        admittances = self._admittances or Admittances(self.grid, balanced=self.balanced)
+        slots = Slots(self._slot_buses, self._shares, self._exponents)
+        return checked_flow(admittances, self._free_buses(), slots, self._phasors_pu(), self._power)
 
     def _free_buses(self) -> NDArray[np.bool_]:
         is_free = self.energised.copy()

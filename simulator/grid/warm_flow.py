@@ -6,7 +6,7 @@ an answer of the library, must first reproduce that answer, and gives up where i
 """
 
 from math import inf
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,22 +19,32 @@ _AGREES_WITHIN_PU = 1e-8
 _MOST_ROUNDS = 6
 
 
-class WarmFlow:
-    """`shares` is entries x slots: the part of each slot's power that goes into each entry.
+class Slots(NamedTuple):
+    """The places where power is injected."""
 
-    The entries in `is_free` are solved for. All others keep their value in `phasors_pu`, which is
-    zero where they are de-energised.
-    """
+    buses: Indices
+    phase_shares: Floats
+    exponents: Indices  # of the voltage that each one's power follows
+
+    def shares(self, bus_count: int, phases: int) -> Floats:
+        """Entries x slots: the part of each slot's power that goes into each bus and phase."""
+        shares = np.zeros((bus_count, phases, len(self.buses)))
+        shares[self.buses, :, np.arange(len(self.buses))] = self.phase_shares if phases > 1 else 1
+        return shares.reshape(bus_count * phases, len(self.buses))
+
+
+class WarmFlow:
+    """It solves for the buses in `is_free`. The rest keep their `phasors_pu`, or 0 if dead."""
 
     def __init__(
         self,
         admittances: Admittances,
         is_free: NDArray[np.bool_],
-        shares: Floats,
-        exponents: Indices,
+        slots: Slots,
         phasors_pu: Complexes,
     ) -> None:
-        size, phases = len(is_free), admittances.phases
+        size, phases, exponents = len(phasors_pu), admittances.phases, slots.exponents
+        shares, is_free = slots.shares(len(is_free), phases), np.repeat(is_free, phases)
         self._is_live = is_live = phasors_pu != 0
         self._has_dead = not is_live.all()
         held_pu = np.where(is_free, 0, phasors_pu)
@@ -58,25 +68,6 @@ class WarmFlow:
         self._change_pu = np.zeros(size, dtype=complex)
         self._change_as_reals = self._change_pu.view(float)
         self.resume_from(phasors_pu)
-
-    @classmethod
-    def checked(
-        cls,
-        admittances: Admittances,
-        is_free: NDArray[np.bool_],
-        shares: Floats,
-        exponents: Indices,
-        phasors_pu: Complexes,
-        power: Floats,
-    ) -> Self | None:
-        """None unless it finds `phasors_pu` for `power`. It may not where no neutral is earthed."""
-        try:
-            flow = cls(admittances, is_free, shares, exponents, phasors_pu)
-        except np.linalg.LinAlgError:
-            return None
-        if flow.solve(power) is None:
-            return None
-        return flow if np.abs(flow.phasors_pu - phasors_pu).max() < _AGREES_WITHIN_PU else None
 
     def resume_from(self, phasors_pu: Complexes) -> None:
         self.phasors_pu = phasors_pu  # of the state last solved
@@ -117,3 +108,20 @@ class WarmFlow:
         for exponent, part_va in enumerate(self._yielding_va, start=1):
             power_va = power_va + part_va * sizes_pu**exponent
         return power_va
+
+
+def checked_flow(
+    admittances: Admittances,
+    is_free: NDArray[np.bool_],
+    slots: Slots,
+    phasors_pu: Complexes,
+    power: Floats,
+) -> WarmFlow | None:
+    """None unless it finds `phasors_pu` for `power`. It may not where no neutral is earthed."""
+    try:
+        flow = WarmFlow(admittances, is_free, slots, phasors_pu)
+    except np.linalg.LinAlgError:
+        return None
+    if flow.solve(power) is None:
+        return None
+    return flow if np.abs(flow.phasors_pu - phasors_pu).max() < _AGREES_WITHIN_PU else None
