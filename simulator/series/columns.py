@@ -31,15 +31,15 @@ def _words(text: str) -> re.Pattern[str]:
 # The words that name a quantity, with the surest first.
 _NAMES = {
     "sun": (
-        _words("sun solar pv irradiance ghi"),
+        _words("sun solar pv irradiance ghi photovoltaik photovoltaic fotovoltaico"),
         _words(
             "global poa g_i g_h production produktion erzeugung generation generated yield "
-            "produced shortwave"
+            "produced shortwave produzione producci[oó]n productie opwek globalstrahlung"
         ),
     ),
     "load": (
         _words("load demand consumption"),
-        _words("usage verbrauch gesamtverbrauch consumed last_kw"),
+        _words("usage verbrauch gesamtverbrauch consumed last_kw consumo consommation verbruik"),
         _words("import imported delivered bezug netzbezug"),
     ),
 }
@@ -52,6 +52,8 @@ _OTHER_THINGS = _words(
 _ANGLE = _words("h_sun height elevation altitude zenith azimuth angle")
 _IRRADIANCE = _words("ghi dni dhi poa irradiance g_i g_h")
 _PLAIN_FACTOR = _words(r"sun solar pv\d* load demand wind ^value$ profile pload qload")
+_UNIT_KEYS = {"unit", "units", "uom", "unit_of_measurement", "unit_of_measure"}
+_UNIT_KEYS |= {"einheit", "maßeinheit", "eenheid", "unité", "unite", "unidad", "unità", "enhet"}
 _GAP_WORDS = MISSING | {
     "unavailable",
     "unknown",
@@ -183,7 +185,7 @@ def stated_unit(export: Export, column: int, is_needed: bool) -> Unit | None:
     if unit := unit_in(table.headings[column]):
         return unit
     for index, key in enumerate(table.keys):
-        if key in ("unit", "units", "uom", "einheit", "unit_of_measurement", "unit_of_measure"):
+        if key in _UNIT_KEYS:
             names = sorted({row[index] for row in table.rows} - {""})
             units = set(map(unit_named, names))
             if len(units) > 1 or (is_needed and None in units):
@@ -208,12 +210,12 @@ def _unit_in_legend(export: Export, column: int) -> Unit | None:
 
 
 def _unit_of_rows(export: Export) -> Unit | None:
-    """In a sensor's name, or in a label that every row has, such as `Import (kW)`."""
+    """In a sensor's name, or in a label that every row has, such as `Import (kW)` or `kWh`."""
     rows = export.table.rows
     labels = [
         cell
         for column, cell in enumerate(rows[0])
-        if cell.endswith((")", "]")) and all(row[column] == cell for row in rows)
+        if cell.endswith((")", "]", "Wh", "kW")) and all(row[column] == cell for row in rows)
     ]
     return next(filter(None, map(unit_in, [export.entity, *labels])), None)
 

@@ -1,10 +1,12 @@
 """From energy to power: a meter's running total, or the energy of each interval."""
 
 import re
+from calendar import monthrange
+from datetime import timedelta
 from itertools import pairwise
 
 from simulator.series.export import Export
-from simulator.series.series import DAY_S
+from simulator.series.series import DAY_S, later
 from simulator.series.time_axis import TimeAxis
 from simulator.series.units import Unit
 
@@ -99,6 +101,8 @@ def interval_lengths_s(export: Export, axis: TimeAxis) -> list[float]:
     if (column := export.length_column) is not None:
         lengths_s = [table.number(row, column) or usual_s for row in range(len(table.rows))]
         return [max(length_s, 1.0) for length_s in lengths_s]
+    if months_s := _lengths_of_months_s(axis):
+        return months_s
     steps_s = [after - before for before, after in pairwise(axis.times_s)]
     lengths_s = []
     for index, step_s in enumerate(steps_s):
@@ -106,3 +110,16 @@ def interval_lengths_s(export: Export, axis: TimeAxis) -> list[float]:
             step_s = usual_s
         lengths_s.append(step_s)
     return [lengths_s[0], *lengths_s] if axis.are_ends else [*lengths_s, lengths_s[-1]]
+
+
+def _lengths_of_months_s(axis: TimeAxis) -> list[float] | None:
+    """For a row a month. The first and the last have no neighbour that shows their length."""
+    steps_s = [after - before for before, after in pairwise(axis.times_s)]
+    if axis.first_time is None or not all(27.9 < step_s / DAY_S < 31.1 for step_s in steps_s):
+        return None
+    edge = later(axis.first_time, axis.times_s[0 if axis.are_ends else -1])
+    if edge.day != 1:
+        return None
+    month = edge - timedelta(days=1) if axis.are_ends else edge
+    edge_s = monthrange(month.year, month.month)[1] * DAY_S
+    return [edge_s, *steps_s] if axis.are_ends else [*steps_s, edge_s]

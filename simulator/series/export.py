@@ -25,6 +25,7 @@ class Export:
     preferred: dict[Quantity, list[str]] = field(default_factory=dict)  # headings, best first
     entity: str = ""  # the sensor or meter whose rows these are
     notes: list[str] = field(default_factory=list)
+    instants: set[int] = field(default_factory=set)  # columns that `stamps` does not apply to
 
     @property
     def is_state_log(self) -> bool:

@@ -12,6 +12,7 @@ from msgspec import structs
 from protocols.files.table import MAX_BYTES, Table, column_key, read_table
 from protocols.files.text import read_bytes
 from simulator.series import columns, energy, gaps
+from simulator.series.cell_units import with_units_apart
 from simulator.series.export import Export
 from simulator.series.formats import read_export
 from simulator.series.reading import describe
@@ -19,6 +20,7 @@ from simulator.series.rows import in_order
 from simulator.series.series import DAY_S, Polyline, Series, Staircase, later
 from simulator.series.spec import Quantity, SeriesSpec
 from simulator.series.time_axis import TIME_WORDS, TimeAxis, read_time_axis
+from simulator.series.time_columns import names_ends
 from simulator.series.units import UNIT_NAMES, Unit, unit_named
 
 __all__ = ["Quantity", "SeriesSpec", "forget_tables", "read_series", "read_timed_table"]
@@ -87,6 +89,7 @@ def _table(version: _Version, spec: SeriesSpec) -> tuple[Export, TimeAxis]:
 def _series(version: _Version, spec: SeriesSpec, quantity: Quantity) -> Series:
     export, axis = _table(version, spec)
     column = columns.find_column(export, axis, spec, quantity)
+    export = with_units_apart(export, column)
     read = _read_column(export, axis, column, spec)
     axis, notes = read.axis, [*export.notes, *read.notes]
     sleeps = quantity == "sun" and read.unit.needs_base
@@ -131,6 +134,8 @@ def _read_column(export: Export, axis: TimeAxis, column: int, spec: SeriesSpec) 
         raise table.error(
             0, column, "a time series needs at least two rows with values; add another"
         )
+    if column in export.instants:
+        export = replace(export, stamps=None)
     if spec.stamps:
         export, axis = (
             replace(export, stamps=spec.stamps),
@@ -150,7 +155,8 @@ def _read_column(export: Export, axis: TimeAxis, column: int, spec: SeriesSpec) 
     if stated and given and stated != given:
         notes.append(f"the file says {stated.name}, but unit says {given.name}, which is used")
     read = _Values(axis, values, unit, notes=notes)
-    return _from_intervals(export, read) if unit.is_energy or export.stamps else read
+    is_mean = export.stamps or (axis.are_ends and names_ends(table, axis.columns))
+    return _from_intervals(export, read) if unit.is_energy or is_mean else read
 
 
 def _from_counter(export: Export, axis: TimeAxis, column: int, read: _Values) -> _Values:

@@ -20,7 +20,7 @@ UNIT_S = {
     )
     for name in names.split()
 }
-_DATE_WORDS = {"date", "datum", "yyyymmdd"}
+_DATE_WORDS = {"date", "datum", "fecha", "yyyymmdd"}
 TIME_WORDS = {"t", "time", "timestamp", "datetime", "zeit", "uhrzeit", "zeitstempel", *_DATE_WORDS}
 _END_WORDS = {"end", "ending", "ende", "bis", "to", "until", "he"}
 _OTHER_TIME_KEYS = {"start", "from", "von", "last_changed", "last_updated", "last_updated_ts"}
@@ -32,7 +32,7 @@ _PARTS = {
         ("month", "month mo mon mm monat"),
         ("day", "day dy dd tag"),
         ("day_of_year", "doy day_of_year julian_day jday"),
-        ("hour", "hour hr hh stunde hour_ending hour_beginning he"),
+        ("hour", "hour hr hh stunde hora heure uur ora hour_ending hour_beginning he"),
         ("minute", "minute min mi"),
         ("second", "second sec ss sekunde"),
     )
@@ -42,7 +42,7 @@ SPREADSHEET_DAYS = (30_000, 70_000)  # 1982 to 2091
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 
 DATE = re.compile(
-    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}|\d{1,2}[-. ]+[a-z]{3,9}[-., ]+\d\d"
+    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}|\d{1,2}[-. ]+(de )?[^\W\d_]{3,9}[-., ]+(de )?\d\d"
     r"|[a-z]{3,9}\.? \d{1,2},? \d{4}|^(19|20)\d\d[01]\d[0-3]\d(?![\d.,])",
     re.IGNORECASE,
 )
@@ -120,6 +120,10 @@ def _first_time_column(table: Table) -> int:
     filled = [i for i in named if i in timed or first[i][:1].isdigit()]
     by_unit = [i for i in columns if table.keys[i] in UNIT_S]
     found = filled or timed or named or by_unit or [0]
+    # A query's or a bill's period is the same in every row.
+    moving = [i for i in found if first[i] != table.rows[-1][i]]
+    if any(DATE.search(first[i]) and CLOCK.search(first[i]) for i in moving):
+        found, timed = moving, [i for i in timed if first[i] != table.rows[-1][i]]
     starts = [i for i in (*found, *timed) if not _words(table, i) & _END_WORDS]
     return (starts or found)[0]
 
@@ -242,9 +246,14 @@ def _whole_numbers(table: Table, column: int) -> list[int]:
     return [known[cells[column]] for cells in table.rows]
 
 
+def names_ends(table: Table, columns: Sequence[int]) -> bool:
+    """Whether a heading such as `period_end` says that each row is of an interval."""
+    return any(_words(table, column) & _END_WORDS for column in columns)
+
+
 def _are_ends(table: Table, column: int, texts: Sequence[str]) -> bool:
     """A day that has a 24:00 and no 00:00 is stamped at the ends of its intervals."""
-    if _words(table, column) & _END_WORDS:
+    if names_ends(table, [column]):
         return True
     joined = "\n".join(texts[:3000])
     return bool(re.search(r"(?<![:\d])24:00", joined)) and not re.search(

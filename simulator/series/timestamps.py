@@ -8,6 +8,8 @@ from typing import Literal
 
 from dateutil import parser
 
+from simulator.series.date_words import in_english, without_weekday
+
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
@@ -21,6 +23,7 @@ _CLOCK = re.compile(
 )
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[:T _-]?(\d\d)(?::?(\d\d)(\d\d)?)?)?")
+_DOTTED_CLOCK = re.compile(r"(?<=\d{4}) (?:klo )?(\d\d?)\.(\d\d)(?:\.(\d\d))?(?=( ?[ap]m)?$)")
 _UTC_OFFSET = re.compile(
     r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+\u2212]) ?(\d\d?)(?::?(\d\d)|(\.\d+))?)?"
 )
@@ -66,7 +69,7 @@ def clock_s(text: str) -> float | None:
 
 def possible_orders(text: str) -> tuple[DateOrder, ...]:
     """Dates with points are day first everywhere; with slashes or dashes they go either way."""
-    match = _NUMERIC_DATE.match(text)
+    match = _NUMERIC_DATE.match(text if text[:1].isdigit() else without_weekday(text))
     if match is None or len(match[1]) == 4:
         return ("ymd",)
     return ("dmy",) if match[2] == "." else ("dmy", "mdy")
@@ -83,7 +86,8 @@ def parse_timestamp(text: str, order: DateOrder) -> datetime:
         return datetime.fromisoformat(text)
     if len(text) > 80:
         raise ValueError(text)
-    text = " ".join(text.lower().removesuffix(" uhr").split())
+    text = " ".join(text.lower().removesuffix(" uhr").removesuffix(" dst").split())
+    text = _DOTTED_CLOCK.sub(lambda clock: " " + ":".join(filter(None, clock.groups()[:3])), text)
     clock = _CLOCK.search(text)
     if clock is None:
         return _date(text, order)
@@ -114,6 +118,7 @@ def _zone(clock: re.Match[str]) -> tzinfo | None:
 
 @lru_cache(maxsize=8)
 def _date(text: str, order: DateOrder) -> datetime:
+    text = in_english(text)
     if match := _NUMERIC_DATE.fullmatch(text):
         fields = "ymd" if len(match[1]) == 4 else order
         part = dict(zip(fields, map(int, match.group(1, 3, 4)), strict=True))

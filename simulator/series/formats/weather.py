@@ -24,6 +24,7 @@ _STATED_ZONE = re.compile(
     r"([^,;\t\n\"]+)",
     re.IGNORECASE,
 )
+_DWD_GLOBAL = ["GS_10", "FG_LBERG", "FG_STRAHL"]
 _EPW_COLUMNS = {"year": 0, "month": 1, "day": 2, "hour": 3, "GHI": 13, "DNI": 14, "DHI": 15}
 
 
@@ -182,12 +183,14 @@ def _cams(export: Export) -> bool:
 
 
 def _dwd(export: Export) -> bool:
-    """The German weather service's sums over ten minutes."""
-    if not {"mess_datum", "gs_10"} <= set(export.table.keys):
+    """The German weather service's sums over ten minutes, an hour or a day."""
+    headings = export.table.headings
+    if "MESS_DATUM" not in headings or set(_DWD_GLOBAL).isdisjoint(headings):
         return False
-    export.kind, export.zone, export.stamps = "DWD", UTC, "end"
-    export.preferred = {"sun": ["GS_10"]}
-    _set_units(export, {"GS_10": "J/cm2", "DS_10": "J/cm2"})
+    export.kind, export.zone = "DWD", UTC
+    export.stamps = "start" if "FG_STRAHL" in headings else "end"
+    export.preferred = {"sun": _DWD_GLOBAL}
+    _set_units(export, dict.fromkeys((*_DWD_GLOBAL, "DS_10", "FD_LBERG", "FD_STRAHL"), "J/cm2"))
     return True
 
 
@@ -197,7 +200,14 @@ def _open_meteo(export: Export) -> bool:
     if not re.fullmatch(r"-?\d{1,5}", offset_s := site.get("utc_offset_seconds", "")):
         return False
     export.kind, export.zone = "Open-Meteo", _zone(export.table, f"{int(offset_s) / 3600:.2f}")
-    export.preferred = {"sun": ["global_tilted_irradiance (W/m²)", "shortwave_radiation (W/m²)"]}
-    if not any("instant" in key for key in export.table.keys):
-        export.stamps = "end"
+    table = export.table
+    # Daily values follow as a second table.
+    end = next((row for row, cells in enumerate(table.rows) if cells[0] == "time"), len(table.rows))
+    del table.rows[end:], table.lines[end:]
+    names = ("global_tilted_irradiance", "shortwave_radiation")
+    export.preferred = {
+        "sun": [f"{name}{kind} (W/m²)" for name in names for kind in ("", "_instant")]
+    }
+    export.instants = {column for column, key in enumerate(table.keys) if "instant" in key}
+    export.stamps = "end" if ":" in table.rows[0][0] or table.rows[0][0].isdecimal() else "start"
     return True
