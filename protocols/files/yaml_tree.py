@@ -4,6 +4,8 @@ Scalars stay text. The field that receives one decides its type, so a node calle
 keeps its name and `1e3` is a number, which YAML's own rules get wrong. Tags construct nothing.
 """
 
+import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +14,7 @@ import yaml
 MAX_DEPTH = 32
 MAX_VALUES = 1_000_000  # counted with aliases expanded
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_SURROGATE_PAIR = re.compile(r"\\\\|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.IGNORECASE)
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -32,6 +35,8 @@ class YamlError(Exception):
 def parse(text: str) -> Any:
     # Text pasted from a web page or a word processor has spaces that YAML takes for letters.
     text = text.replace("\u00a0", " ").replace("\u202f", " ").replace("\u200b", "")
+    if text.lstrip().startswith("{"):
+        text = _SURROGATE_PAIR.sub(_as_one_character, text)
     try:
         return _Builder(yaml.parse(text, Loader=_LOADER)).document()
     except yaml.MarkedYAMLError as error:
@@ -39,6 +44,11 @@ def parse(text: str) -> Any:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, max(text.find(chr(error.character)), 0)) + 1
         raise YamlError(line, f"control character {error.character:#04x}; remove it") from None
+
+
+def _as_one_character(escape: re.Match[str]) -> str:
+    """JSON writes a character such as an emoji as two escapes, which YAML refuses."""
+    return escape[0] if escape[0] == "\\\\" else str(json.loads(f'"{escape[0].lower()}"'))
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, lines: list[str]) -> YamlError:
