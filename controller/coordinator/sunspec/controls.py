@@ -92,6 +92,10 @@ class Control:
             image.allow_writes(register, first[name])
         self._countdown = model.register(points.timer.replace("Tms", "Rem"))  # not in model 123
 
+    @property
+    def countdown_span(self) -> range:
+        return self._countdown.span if self._countdown else range(0)
+
     def is_touched_by(self, addresses: Container[int]) -> bool:
         return any(
             address in addresses

@@ -68,6 +68,12 @@ class FleetInverter:
             raise RequestError(ILLEGAL_FUNCTION)
         before, image = self.read("holding", address, len(words)), self._image
         span = range(address, address + len(words))
+        # A countdown has moved on since the client read the block that it writes back.
+        ticking = {place for control in self._controls for place in control.countdown_span}
+        words = [
+            old if place in ticking else new
+            for place, old, new in zip(span, before, words, strict=True)
+        ]
         changed = [place for place, old, new in zip(span, before, words, strict=True) if old != new]
         if image.writable.keys().isdisjoint(span) or not image.writable.keys() >= set(changed):
             raise RequestError(ILLEGAL_ADDRESS)

@@ -170,6 +170,18 @@ def test_mbpoll_sets_a_cap_as_the_manual_says_unless_the_port_is_read_only():
             assert generation_w(site.run(15).bench) == pytest.approx(expected_w, abs=400)
 
 
+def test_a_block_may_be_written_back_after_its_countdown_has_moved():
+    with served() as site:
+        put(site.model(704), WMaxLimPctRvrtTms=60, WMaxLimPct=40, WMaxLimPctEna=1)
+        model = site.run(1).model(704)
+        start = model.model_addr + model.WMaxLimPctEna.offset
+        words, _ = mbpoll(site.port, "-r", start, "-c", 8, "127.0.0.1")
+        site.run(5)
+        assert mbpoll(site.port, "-r", start, "127.0.0.1", 1, 3000, *words[2:])[1] == 0
+        assert site.run(1).model(704).WMaxLimPctRvrtRem.value >= 59
+        assert generation_w(site.run(15).bench) == pytest.approx(12_000, abs=400)
+
+
 def is_answered(client):
     try:
         client.sendall(bytes.fromhex("0001 0000 0006 01 03 9c40 0002"))
