@@ -6,6 +6,7 @@ source: carlo_gavazzi.py in victronenergy/dbus-modbus-client and in Tinkerforge/
 verified: test vectors
 unconfirmed:
   - The sign of Q.
+  - That a read may cover only 11 registers. No source shows it, and shorter reads do no harm.
 usual_units: [1]
 pacing: {max_read: 11, max_skip: 6}
 table: input

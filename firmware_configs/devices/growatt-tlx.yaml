@@ -7,10 +7,10 @@ source: >-
   growatt-hybrid-tlxh.yaml in evcc; issue 373 of 0xAHA/Growatt_ModbusTCP
 verified: test vectors
 unconfirmed:
-  - That the rating in register 6 is in steps of 0.1 VA.
   - Whether the Q reading has a sign. One source reads it without.
-  - The sign of Q, that its base is the rating, and whether the inverter needs a Q mode set first.
+  - The sign of Q, that its base is the rating, and whether the inverter needs a Q mode set in register 89.
   - That the battery command is a percentage of the battery's power. Give that as limits.charge_max_kw.
+  - Charging from the grid needs register 30410 at 1, one source says. voltmesh leaves that to you.
   - That writing 30407 again restarts the battery command's timer.
   - Which registers are stored in flash. All are treated so but 30407, which ends by itself.
 usual_units: [1]
@@ -51,3 +51,8 @@ controls:
     percent_of: rating_va
     release:
       - {address: 4, value: 255, flash: true}
+    only_when:
+      - address: 89
+        table: holding
+        none_of: [2, 3, 6, 8, 9]
+        otherwise: the inverter follows a power factor or reactive power curve

@@ -7,7 +7,7 @@ source: mkaiser/Sungrow-SHx-Inverter-Modbus-Home-Assistant; sungrow-hybrid.yaml 
 verified: test vectors
 unconfirmed:
   - The sign of Q.
-  - That the battery's power counts discharging as positive, and that older firmware has it.
+  - That older firmware has the battery's power and the P limit.
   - That the controls are stored in flash. They are treated so.
   - No source gives a timer or a Q control.
 usual_units: [1]

@@ -125,6 +125,10 @@ async def usable_control(
         raise NotOfferedError(f"it needs a rating that the device does not give; add limits.{key}")
     if not (spec.write_only or await reader.has(way.value)):
         raise NotOfferedError(f"the device does not have register {way.value.address}")
+    # Some firmware reads all ones where it lacks a register. A stored switch could not be put back.
+    switch = way.enable
+    if switch and switch.flash and await reader.has(switch) and await reader.value(switch) is None:
+        raise NotOfferedError(f"the device gives no value for the switch at {switch.address}")
     for test in spec.only_when:
         value = await reader.value(profile.for_reading(test))
         if value is not None and not test.is_met_by(value):

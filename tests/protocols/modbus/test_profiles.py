@@ -134,7 +134,7 @@ SIGN = "direction: {address: 9, positive: 1, negative: 2}"
     [
         ("q: {value: {address: 5, type: i16}, acts_on: battery}", "only for p_set"),
         ("p_limit: {value: {address: 5}, acts_on: grid}", "needs the reading 'grid_w'"),
-        (f"p_set: {{value: {{address: 5}}, acts_on: battery, {SIGN}}}", "nothing lets go"),
+        (f"p_set: {{value: {{address: 5}}, acts_on: battery, {SIGN}}}", "nothing releases"),
         (
             "p_set: {value: {address: 5, type: i16}, negative_value: {address: 6}}",
             "add 'direction'",

@@ -198,6 +198,25 @@ async def test_a_growatt_without_a_battery_is_a_string_inverter():
     assert driver.info.controls == ("p_limit", "q")
 
 
+async def test_a_stored_switch_that_reads_as_missing_is_never_written():
+    name, memory = memory_of("sungrow-sh")
+    memory.words |= {13_088: ALL_ONES, 13_089: ALL_ONES}
+    async with driving(memory, profile=name, options=OPTIONS) as driver:
+        await driver.read()
+        await driver.write(Setpoint(3000))
+    assert memory.written[:3] == [(13_051, [2000]), (13_050, [0xAA]), (13_049, [2])]
+
+
+@pytest.mark.parametrize("case", ["growatt-tlx", "growatt-sph"])
+@pytest.mark.parametrize(("mode", "has_q"), [(0, True), (6, False)])
+async def test_a_growatt_s_own_q_curve_is_left_alone(case, mode, has_q):
+    name, memory = memory_of(case)
+    memory.words[89] = mode
+    async with driving(memory, profile=name, options=OPTIONS) as driver:
+        await driver.read()
+    assert ("q" in driver.info.controls) == has_q
+
+
 async def test_a_device_that_lacks_the_profile_s_p_is_refused():
     async with driving(memory_of("sungrow-sh")[1], profile="sungrow") as driver:
         with pytest.raises(DeviceError, match="does not have the register for P"):
