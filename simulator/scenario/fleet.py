@@ -21,6 +21,7 @@ from simulator.scenario.coordination import check_coordination, coordinator_file
 from simulator.scenario.feeder import derive_settings
 from simulator.scenario.file import Inverter, Meter
 from simulator.scenario.load import Scenario
+from simulator.scenario.nameplate import lacks_rating
 
 _LEAST_REVERT_S = 30.0
 _REVERT_PERIODS = 4
@@ -128,6 +129,7 @@ def _limits(scenario: Scenario, node: Inverter | Meter) -> Keys:
         absorbs_more = (absorb_kvar or 0) > (inject_kvar or 0)
         for key, kilo in (
             ("q_inject_max_kvar" if absorbs_more else "q_max_kvar", inject_kvar),
+            ("rating_kva", node.rating_kva if lacks_rating(node, scenario.file) else None),
             ("q_absorb_max_kvar", absorb_kvar),
             ("charge_max_kw", node.battery.power_kw if node.battery else None),
         ):

@@ -6,6 +6,7 @@ from typing import Any
 
 from simulator.scenario.gridless import ASSUMED_VOLTAGE_V, is_gridless, stand_ins
 from simulator.scenario.load import Scenario, load_scenario, open_scenario
+from simulator.scenario.nameplate import lacks_rating
 
 
 def load_site(name: str | Path, *, law: str | None = None, **changes: Any) -> tuple[Scenario, bool]:
@@ -14,6 +15,11 @@ def load_site(name: str | Path, *, law: str | None = None, **changes: Any) -> tu
     if not is_gridless(document, law):
         return load_scenario(name, law=law, **changes), True
     scenario = load_scenario(name, law=law, **stand_ins(document), **changes)
+    for index, written in enumerate(document.data["inverters"]):
+        inverter = scenario.inverters[index]
+        if written.get("rating_kva") is None and lacks_rating(inverter, scenario.file):
+            message = f"the device of '{inverter.name}' gives no rating; add rating_kva"
+            raise document.error(("inverters", index), message)
     notes = ["there is no grid, so only buses with a node are watched, and no rating is kept"]
     devices = {node.name: node.device for node in scenario.nodes}
     if unsaid := [n for n, each in devices.items() if not getattr(each, "nominal_voltage_v", None)]:
