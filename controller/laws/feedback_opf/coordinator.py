@@ -139,7 +139,7 @@ class Coordinator(CoordinatorLaw[CoordinatorSettings]):
         if strangers:
             troubles["unplanned-node"] = (
                 f"no orders for {some_names(strangers)}: not in the coordinator's "
-                "file, or far from the size it says; mend the scenario and provision again"
+                "file, or far from the size it says; correct the scenario and provision again"
             )
         return troubles
 

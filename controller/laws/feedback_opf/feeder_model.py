@@ -77,7 +77,7 @@ class FeederModel:
         self._residual = np.full(count, np.nan)  # each reading less the forecast's, smoothed
         self._modelled = np.zeros(count)
         self._moved = np.zeros(count)  # the running sum of what the reported powers did to each
-        self._ordered = np.zeros(len(readings.legs))  # the same for the steered powers alone
+        self._ordered = np.zeros(len(readings.legs))  # the same for the controlled powers alone
         self._powers = np.zeros(2 * len(inverters))
         self._silent: Mask | None = None
         self._used: Mask = np.zeros(count, dtype=bool)
@@ -196,7 +196,7 @@ class FeederModel:
         if self._circuit.network.regulators:
             regulated = self._readings.regulated
             slopes = self._gain.factor * self._estimator.inverter_slopes[regulated]
-            limits += self._regulators.limits(self._modelled[regulated], slopes)
+            limits += self._regulators.limits(self._modelled[regulated], slopes, self._powers)
             limits.append(Cushion(self._voltages, self._circuit.network))
         return limits
 

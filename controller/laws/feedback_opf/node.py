@@ -148,7 +148,7 @@ class FeedbackOpf(Law[NodeSettings]):
             q_min_var,
             q_max_var,
             self._p_error.update(excess_w, p_w, rating_va),
-            # Q that cannot be steered is an error from a setpoint of zero.
+            # Q that cannot be controlled is an error from a setpoint of zero.
             self._q_error.update(excess_var, q_var, rating_va) if steers_q else q_var,
             q_per_w,
             None if q_per_w is None else (envelope.q_min_var, envelope.q_max_var),

@@ -82,7 +82,7 @@ class Offers:
         return max(most_w, 0.0) * clip(above_pct / _TAPER_PCT, 0.0, 1.0)
 
     def standing_w(self) -> Floats:
-        """Where the steered inverters are now, in the rows of an answer."""
+        """Where the controlled inverters are now, in the rows of an answer."""
         p_w, q_var = self.powers_w
         standing_w: Floats = np.clip(
             [p_w, q_var, -p_w, p_w - self.high_w[0]], self.low_w, self.high_w
@@ -90,13 +90,13 @@ class Offers:
         return standing_w
 
     def change(self, setpoints_w: Floats) -> Floats:
-        """Of every inverter's P and Q, once the steered ones have followed these."""
+        """Of every inverter's P and Q, once the controlled ones have followed these."""
         change = np.zeros(2 * self._count)
         change[self.columns] = (setpoints_w + self._errors_w - self.powers_w).ravel()
         return change
 
     def whole_ratings(self) -> Floats:
-        """A change that raises each steered inverter's P by its rating."""
+        """A change that raises each controlled inverter's P by its rating."""
         change = np.zeros(2 * self._count)
         change[self.steered] = self.rating_va
         return change

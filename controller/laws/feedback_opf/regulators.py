@@ -24,6 +24,8 @@ _LEAST_GRIP_PU = 0.002  # if all the Q of the fleet moves its voltage by less, i
 # energy. Not pushing is worth some, but the law does take a tap that saves more.
 _HOLDING_PRICE = 0.045 / POWER_PU
 _PUSHING_PRICE = 0.3 / POWER_PU
+_MOST_BIAS_PU = 0.025
+_BIAS_PRICE = 1000 / POWER_PU  # more than the band, which is then held by curtailing
 
 
 class Relays:
@@ -90,10 +92,12 @@ class Regulators:
         self._ratings_va = ratings_va
         self._names = np.array([network.elements[item.element].name for item in regulators])
         self._setpoints_pu = np.array([item.setpoint_pu for item in regulators])
+        self._compensates = np.array([bool(item.r_ohm or item.x_ohm) for item in regulators])
+        self._undone_from_pu = min((item.step_pu for item in regulators), default=0.0)
         clearance = _CLEARANCE_OF_ONE if len(regulators) == 1 else _CLEARANCE_OF_SEVERAL
         self._reach_pu = (0.5 - clearance) * np.array([item.dead_band_pu for item in regulators])
 
-    def limits(self, voltages_pu: Floats, slopes: Floats) -> list[Limits]:
+    def limits(self, voltages_pu: Floats, slopes: Floats, powers: Floats) -> list[Limits]:
         """By regulator: the voltage that it watches, and its slopes by the inverters' powers."""
         count = len(self._ratings_va)
         by_q = np.abs(slopes[:, count:])
@@ -107,12 +111,19 @@ class Regulators:
         room_pu = np.tile(self._reach_pu[held], 2) - np.concatenate([above_pu, -above_pu])
         sides_by_q = sides * (np.arange(2 * count) >= count)
         places = 2 * self._names[held].tolist()
+        # With line-drop compensation, each tap that our Q provokes raises the need for that Q. So
+        # a tap that undoes our Q is never resisted, and our Q may bias the regulator only so far.
+        bias_pu = sides_by_q @ powers
+        compensates = np.tile(self._compensates[held], 2)
+        room_pu = np.where(compensates & (bias_pu < -self._undone_from_pu), 1.0, room_pu)
+        bias_room_pu = np.where(compensates, _MOST_BIAS_PU - bias_pu, 1.0)
         # They share the price. At the full one each, their conflicts would drive Q to its limits.
         share = 1 / len(held)
         return [
-            LinearLimits("regulator", places, rows * to_pu[:, None], room * to_pu, share * price)
+            LinearLimits("regulator", places, rows * to_pu[:, None], room * to_pu, price)
             for rows, room, price in (
-                (sides, room_pu, _HOLDING_PRICE),
-                (sides_by_q, room_pu.clip(0.0), _PUSHING_PRICE),
+                (sides, room_pu, share * _HOLDING_PRICE),
+                (sides_by_q, room_pu.clip(0.0), share * _PUSHING_PRICE),
+                (sides_by_q, bias_room_pu, _BIAS_PRICE),
             )
         ]
