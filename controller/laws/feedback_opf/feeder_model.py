@@ -19,7 +19,7 @@ from controller.laws.feedback_opf.picture import Picture
 from controller.laws.feedback_opf.readings import Readings
 from controller.laws.feedback_opf.regulators import Cushion, Regulators
 from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace, Unrest
-from controller.laws.feedback_opf.sensors import Sensors
+from controller.laws.feedback_opf.sensors import Sensors, believed_pu
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 from controller.laws.network import Network
 from protocols.mqtt.feeder import FeederEstimate, FeederMap
@@ -29,8 +29,9 @@ _HONEST_ERROR_PU = 0.001  # sensors that seem worse than this earn a margin
 _MARGIN_PER_ERROR = 0.7
 _DOUBT = 1.5  # standard deviations of a current, kept clear of its rating
 _GRIP_PU = 0.015  # a sensor is tested only if the whole fleet can move its voltage this far
-_TEST_PU = (0.003, 0.01)  # the least and the most that a doubted reading may ask for
 _FIRST_STEP_PU, _MEASURED_STEP_PU = 0.03, 0.08  # before and after the gain has been measured
+_GAIN_CHECK_CYCLES = 8
+_GAIN_DROPPED_CYCLES = 300  # if it is measured again after being dropped, it is probably real
 _SEEN_SHARE = 0.93
 _SETTLED_SILENCE_CYCLES = 60
 _WILD_PU = 0.6
@@ -84,6 +85,7 @@ class FeederModel:
         self._spread: tuple[bytes, Floats] | None = None
         self._heard: Mapping[str, Heard] = {}
         self._has_solution = True
+        self._until_gain_check = 0  # in cycles
         self._lost_cycles = 0  # until the estimate is tried again
 
     def update(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
@@ -100,6 +102,9 @@ class FeederModel:
             self._learn(readings.values - was_read, moved, was_fresh, before)
         own = readings.sensors
         self._sensors.watch(readings.values[own], readings.fresh[own], self._moved[own])
+        self._until_gain_check -= 1
+        if self._gain.is_in_doubt and self._until_gain_check <= 0:
+            self._check_the_gain(silent)
         if self._gain.factor != self._circuit.load_factor:
             readings.values[readings.metered] *= self._gain.factor / self._circuit.load_factor
             self._circuit.load_factor, afresh = self._gain.factor, True
@@ -141,6 +146,27 @@ class FeederModel:
         steered = (self._powers - before) * are_steered(self._heard, self._inverters)
         self._ordered += self._gain.factor * (self._estimator.inverter_slopes[own] @ steered)
         self._pace.watch(readings.values[own], self._ordered, self._moved[own] - self._ordered)
+
+    def _check_the_gain(self, silent: Mask) -> None:
+        """Faults can fake a move. At rest no new one comes, so the voltages have to agree."""
+        circuit, readings, scores = self._circuit, self._readings, []
+        self._until_gain_check = _GAIN_CHECK_CYCLES
+        used = np.zeros_like(self._used)
+        used[readings.sensors] = ~np.isnan(readings.values[readings.sensors]) & ~self._sensors.still
+        if not used.any():
+            return
+        precision, in_force = self._estimator.precision(used, silent), circuit.load_factor
+        for factor in (1.0, self._gain.factor):
+            circuit.load_factor = factor
+            circuit.solve(self._by_inverter @ (factor * self._powers))
+            residual = (readings.values - readings.modelled())[used]
+            # Larger impedances also enlarge what the unknown loads do.
+            scores.append(float(residual @ (precision @ residual)) / max(factor, 1.0) ** 2)
+        circuit.load_factor = in_force
+        self._solve()
+        # The file's own impedances fit the readings, and clearly better.
+        if scores[0] < min(used.sum() / 2, scores[1] / 4):
+            self._gain, self._until_gain_check = Gain(), _GAIN_DROPPED_CYCLES
 
     def _sees_the_fleet(self, was_fresh: Mask) -> bool:
         """Whether nearly all inverters that may be moving have just reported twice running."""
@@ -202,24 +228,11 @@ class FeederModel:
 
     def _extremes_pu(self) -> tuple[Floats, Floats]:
         """By leg. Where a reading and the estimate differ, both must lie in the band."""
-        readings, sensors, own = self._readings, self._sensors, self._readings.sensors
-        floor_pu, ceiling_pu = self._band_pu
+        readings, own = self._readings, self._readings.sensors
         estimated_pu = self._modelled[own]
         read_pu = estimated_pu + (self._residual - self._estimator.explained)[own]
-        low_pu, high_pu = np.where(sensors.stuck, np.nan, read_pu) + readings.spread_pu
-        if sensors.left_out.any():
-            # A doubted reading asks only for a small step, which shows whether it is alive.
-            doubted, is_tested = sensors.doubted, sensors.to_test
-            high_pu, low_pu = np.where(doubted & ~sensors.has_grip, np.nan, [high_pu, low_pu])
-            over_pu, under_pu = high_pu - ceiling_pu, floor_pu - low_pu
-            has_room_below = estimated_pu > floor_pu + _TEST_PU[1]
-            lowers = (doubted & (over_pu > 0)) | (is_tested & has_room_below)
-            raises = ~lowers & ((doubted & (under_pu > 0)) | is_tested)
-            high_pu = np.where(lowers, ceiling_pu + over_pu.clip(*_TEST_PU), high_pu)
-            low_pu = np.where(raises, floor_pu - under_pu.clip(*_TEST_PU), low_pu)
-            # A low reading that is left out never pushes the estimate over the ceiling.
-            room_pu = np.where(lowers, -np.inf, ceiling_pu - _FAR_PU - estimated_pu)
-            low_pu = np.where(sensors.left_out, np.maximum(low_pu, floor_pu - room_pu), low_pu)
+        spans_pu = read_pu + readings.spread_pu
+        low_pu, high_pu = believed_pu(self._sensors, spans_pu, estimated_pu, self._band_pu)
         lowest_pu, highest_pu = self._circuit.leg_pu.copy(), self._circuit.leg_pu.copy()
         if self._lost_cycles:
             lowest_pu[:], highest_pu[:] = 1 + _WILD_PU, 1 - _WILD_PU

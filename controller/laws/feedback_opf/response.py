@@ -14,6 +14,7 @@ _SMOOTHING = 0.5  # nodes read at different moments, so single steps do not line
 _TELLING_PU = 0.002  # a smaller move is lost among the loads' own
 _ALIKE = 0.8  # the cosine between the real and the modelled move, from which they are compared
 _SAMPLES, _LEAST_SAMPLES = 11, 2
+_AGREEING = 5
 _LEAST_GAIN, _MOST_GAIN = 0.15, 8.0
 _FILE_WRONG, _FILE_RIGHT, _WORTH_CHANGING = 0.2, 0.15, 0.08  # as logarithms of a ratio
 
@@ -48,6 +49,12 @@ class Gain:
     @property
     def is_measured(self) -> bool:
         return len(self._factors) >= _LEAST_SAMPLES
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """It differs from the file's, and few measurements agree on it."""
+        agreeing = sum(abs(log(each / self.factor)) < _FILE_RIGHT for each in self._factors)
+        return self.factor != 1 and agreeing < _AGREEING
 
     def learn(self, real_pu: Floats, modelled_pu: Floats, valid: Mask) -> None:
         """From one cycle's change of each reading. `modelled_pu` includes the present factor."""

@@ -16,6 +16,7 @@ _DOUBTED_PU = 0.0015
 _STUCK_PU = 0.005
 _STILL_READINGS = 2  # one reading can simply be older than the powers beside it
 _TEST_READINGS = 8  # once a test has lasted this long, the smaller move settles it
+_TEST_PU = (0.003, 0.01)  # the least and the most that a doubted reading may ask for
 _JUMP_PU, _ALONE = 0.002, 3.0  # a step of this size, and so many times any other, is suspect
 _COARSEST_PU = 0.005  # some devices report whole volts
 _CHANGES_TO_KNOW_RESOLUTION = 6
@@ -135,3 +136,25 @@ class Sensors:
         if self.is_confused or len(sensors) < 3:  # of two that disagree, either may be wrong
             self.odd_sign[:] = 0.0
         self._answered = was_odd & (self.odd_sign != 0) & (self._answered | self._changed)
+
+
+def believed_pu(
+    sensors: Sensors, spans_pu: Floats, estimated_pu: Floats, band_pu: tuple[float, float]
+) -> tuple[Floats, Floats]:
+    """The lowest and highest voltage that each reading is taken to show, or NaN."""
+    floor_pu, ceiling_pu = band_pu
+    low_pu, high_pu = np.where(sensors.stuck, np.nan, spans_pu)
+    if sensors.left_out.any():
+        # A doubted reading asks only for a small step, which shows whether it is alive.
+        doubted, is_tested = sensors.doubted, sensors.to_test
+        high_pu, low_pu = np.where(doubted & ~sensors.has_grip, np.nan, [high_pu, low_pu])
+        over_pu, under_pu = high_pu - ceiling_pu, floor_pu - low_pu
+        has_room_below = estimated_pu > floor_pu + _TEST_PU[1]
+        lowers = (doubted & (over_pu > 0)) | (is_tested & has_room_below)
+        raises = ~lowers & ((doubted & (under_pu > 0)) | is_tested)
+        high_pu = np.where(lowers, ceiling_pu + over_pu.clip(*_TEST_PU), high_pu)
+        low_pu = np.where(raises, floor_pu - under_pu.clip(*_TEST_PU), low_pu)
+        # A low reading that is left out never pushes the estimate over the ceiling.
+        room_pu = np.where(lowers, -np.inf, ceiling_pu - _TEST_PU[0] - estimated_pu)
+        low_pu = np.where(sensors.left_out, np.maximum(low_pu, floor_pu - room_pu), low_pu)
+    return low_pu, high_pu

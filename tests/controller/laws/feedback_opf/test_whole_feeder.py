@@ -83,6 +83,15 @@ def test_the_gain_and_the_dead_time_are_reported():
     assert bench.plant.state.voltage_max_pu == pytest.approx(1.05, abs=0.001)
 
 
+def test_a_gain_that_a_fault_has_faked_is_dropped_at_rest():
+    bench = bench_of(feeder(0)).run(20)
+    law = bench.coordinator.core._law
+    law._planner.model._gain.factor = 3.0
+    assert report(bench.run(25))["impedance_factor"] == 1
+    assert bench.coordinator.core._law is law  # and not by failing and starting again
+    assert bench.plant.state.voltage_max_pu == pytest.approx(1.05, abs=0.001)
+
+
 def test_the_law_recovers_from_a_source_that_the_model_cannot_explain():
     dip = [(15, 0.6), (25, 1.03)]
     events = [{"at_s": at_s, "kind": "source", "voltage_pu": pu} for at_s, pu in dip]
@@ -142,7 +151,7 @@ def test_a_rating_is_not_met_by_heating_the_cables_with_opposing_q():
 
 
 def test_it_taps_no_more_than_the_standard_curves_and_leaves_the_band_far_less():
-    keys = regulated(1, start_s=10 * 3600, duration_s=2 * 3600)
+    keys = regulated(1)
     ours = simulate(scenario_of(keys))
     curves = simulate(scenario_of(keys | {"law": {"kind": "volt-var", "volt_watt": True}}))
     assert ours["tap_operations"] <= curves["tap_operations"] > 0
