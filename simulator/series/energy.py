@@ -52,6 +52,9 @@ def is_counter(
             notes.append("it only rises; if it is a meter's running total, set unit: kWh")
         return False
     if export.is_state_log:
+        if falls > max(len(rises) // 2, 2) and not stands_high:  # a sensor's name can mislead
+            message = "rises and falls, unlike a meter's total; set unit, such as W, if it is power"
+            raise table.error(None, column, f"{message}, or counter: true")
         return True
     if only_rises and (is_named or stands_high or is_long):
         return True

@@ -223,6 +223,8 @@ def _fill(export: Export, records: Iterator[Record], block: _Block, above: list[
     pending: list[Record] = []
     for line, cells in records:
         cell = cells[column] if column < len(cells) else ""
+        if not cell and column + 1 < len(cells) and CLOCK.match(cells[column + 1]):
+            cell = cells[column + 1]  # the date is that of the row above
         is_data = (cell[:1].isdigit() and len(cells) > 1) or _is_time(cell)
         if is_data or (_has_number(cells[1:]) and not is_counted and not _is_total(cells)):
             if cell[-1:].isalpha() and cells in above:

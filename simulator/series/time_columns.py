@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import accumulate
 
 from protocols.files.table import Table, column_key
 from simulator.series.series import DAY_S, TYPICAL_YEAR
-from simulator.series.timestamps import zone_named_in
+from simulator.series.timestamps import clock_s, zone_named_in
 
 UNIT_S = {
     name: seconds
@@ -48,6 +50,7 @@ DATE = re.compile(
 )
 CLOCK = re.compile(r"\d\d?:\d\d|\b\d\d? ?[ap]\.?m\b|\d[:T]\d{4}\b", re.IGNORECASE)
 NO_YEAR = re.compile(r"(\d\d)/(\d\d)  (?=\d\d:)")  # EnergyPlus writes the month, then the day
+_MIDNIGHTS = {"0:00", "00:00", "0:00:00", "00:00:00"}
 _CLOCK_ON = re.compile(r"\d\d?:\d\d.*")
 _RANGE = re.compile(
     r"(.{0,30}?\d:\d\d(?::[\d.]+)?(?: ?[ap]m|z)?)\s*(?:/|-|\u2013|to|bis)\s*(.{0,30}\d:\d.{0,30})"
@@ -92,9 +95,24 @@ def find_time_cells(table: Table, named: str | None = None) -> TimeCells:
     date = column if named else _date_beside(table, column)
     dates = _dates_only(table, date, texts if date == column else _column(table, date))
     if dates is not None and (clocks := _clocks(table, parts, date)) is not None:
-        joined = [f"{day} {clock}" for day, clock in zip(dates, clocks.texts, strict=True)]
-        return TimeCells([date, *clocks.columns], joined, clocks.are_ends)
+        # A workbook often has the date only in each day's first row.
+        dates = list(accumulate(dates, lambda above, day: day or above))
+        texts = _with_closing_midnights(dates, clocks.texts)
+        joined = [f"{day} {clock}" for day, clock in zip(dates, texts, strict=True)]
+        return TimeCells([date, *clocks.columns], joined, clocks.are_ends or texts != clocks.texts)
     return TimeCells([column], texts, _are_ends(table, column, texts))
+
+
+def _with_closing_midnights(dates: list[str], clocks: list[str]) -> list[str]:
+    """Meters write a day's last interval as 00:00 under that day's date. It stands for 24:00."""
+    closed = list(clocks)
+    for row in range(2, len(clocks)):
+        if clocks[row] in _MIDNIGHTS and dates[row - 2] == dates[row - 1] == dates[row]:
+            with suppress(ValueError):  # reported when the times are read
+                earlier_s, later_s = (clock_s(text) or 0.0 for text in clocks[row - 2 : row])
+                if earlier_s < later_s and 2 * later_s - earlier_s == DAY_S:
+                    closed[row] = "24:00"
+    return closed
 
 
 def _column(table: Table, column: int) -> list[str]:

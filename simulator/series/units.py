@@ -50,7 +50,10 @@ _OTHER_UNITS = {"gw", "gwh", "va", "kva", "kvah", "var", "kvar", "mvar", "varh",
 _OTHER_UNITS |= {"lux", "therms"}
 # A lone `w` may be west, and `pct` a percentile, so these count only at the end of a heading.
 _AT_THE_END_ONLY = {"w", "pu", "pct", "percent", "factor", "fraction"}
-_ANY_UNIT = re.compile(rf"(?<!_per)_({'|'.join(sorted(_UNITS, key=len, reverse=True))})(?=_|$)")
+# People write kW/h for kWh as well as for kW, so that is no unit.
+_ANY_UNIT = re.compile(
+    rf"(?<!_per)_({'|'.join(sorted(_UNITS, key=len, reverse=True))})(?=_|$)(?!(?<=w)_per_h$)"
+)
 _BRACKETS = re.compile(r"[(\[]([^)\]]{0,60})[)\]]")
 
 

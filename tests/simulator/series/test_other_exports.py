@@ -105,3 +105,37 @@ def test_open_meteo_with_means_instants_and_daily_values(read, column, hour):
     )
     series = read(text, **({"column": column} if column else {}))
     assert series.first_time == datetime(2025, 6, 21, hour, tzinfo=UTC)
+
+
+@pytest.mark.parametrize("repeats_date", [True, False])
+def test_a_day_that_closes_with_midnight_under_its_own_date(read, repeats_date):
+    rows = [
+        f"{f'{day}.06.2025' if repeats_date or hour == 1 else ''};{hour % 24:02}:00;{hour % 5},5\n"
+        for day in (20, 21)
+        for hour in range(1, 25)
+    ]
+    series = read("Datum;Uhrzeit;Wert (kWh)\n" + "".join(rows), quantity="load", base_kw=1)
+    assert (series.first_time, series.end_s) == (datetime(2025, 6, 20), 2 * DAY_S)
+    assert [series.at(60), series.at(DAY_S - 60)] == pytest.approx([1.5, 4.5])
+
+
+def test_midnight_opens_its_day_in_a_file_with_the_newest_row_first(read):
+    rows = [f"20.06.2025;{hour:02}:00;{hour % 5},5\n" for hour in range(23, -1, -1)]
+    series = read("Datum;Uhrzeit;Wert (kWh)\n" + "".join(rows), quantity="load", base_kw=1)
+    assert (series.first_time, series.at(60)) == (datetime(2025, 6, 20), pytest.approx(0.5))
+
+
+def test_a_power_sensor_with_energy_in_its_name_is_no_meter(read):
+    rows = [
+        f"sensor.current_energy_production,{watts},2025-06-21T{hour:02}:00:00.000Z\n"
+        for hour, watts in enumerate((900, 1500, 2100, 2400, 2000, 1600, 1100, 700), start=9)
+    ]
+    text = "entity_id,state,last_changed\n" + "".join(rows)
+    with pytest.raises(InputError, match="rises and falls"):
+        read(text)
+    assert read(text, unit="W", base_kw=3).at(0) == pytest.approx(0.3)
+
+
+def test_kw_per_hour_is_a_question(read):
+    with pytest.raises(InputError, match="set unit"):
+        read("time,Verbrauch (kW/h)\n10:00,0.5\n10:15,0.7\n", quantity="load")
