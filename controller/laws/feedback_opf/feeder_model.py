@@ -318,7 +318,7 @@ class FeederModel:
                 not 1 / _WRONG_FACTOR < factor < _WRONG_FACTOR
             ),
             "the inverters move other voltages than expected": self._misfit.share > _WRONG_MISFIT,
-            "the readings do not fit together": self._sensors.is_confused,
+            "the readings do not fit together": self._sensors.blames_the_model,
             "the law has slowed down to stop an oscillation": self._pace.value < FULL_PACE,
             "no state of the model fits the readings": self._lost_cycles > 0,
         }

@@ -48,7 +48,8 @@ class Sensors:
         self._has_jumped = np.zeros(count, dtype=bool)  # in its last change
         self._changes = np.zeros(count, dtype=int)
         self._resolution_pu = np.full(count, _COARSEST_PU)
-        self._confused_cycles = 0
+        self._confused_cycles = self._blaming_cycles = 0
+        self._are_new = False
 
     @property
     def doubted(self) -> Mask:
@@ -80,6 +81,11 @@ class Sensors:
         """Lately, too many readings have disagreed with each other for sensors to be the cause."""
         return self._confused_cycles > 0
 
+    @property
+    def blames_the_model(self) -> bool:
+        """The same, among readings that were all new. Old ones disagree when the powers move."""
+        return self._blaming_cycles > 0
+
     def watch(self, read_pu: Floats, fresh: Mask, modelled_pu: Floats) -> None:
         """`modelled_pu` is the running sum of what the reported powers did to each voltage."""
         step_pu = np.abs(read_pu - self._last_pu)
@@ -92,6 +98,7 @@ class Sensors:
         self._modelled_pu = np.where(fresh, modelled_pu, self._modelled_pu)
         self._last_pu = np.where(fresh, read_pu, self._last_pu)
         self._changes += changed
+        self._are_new = bool((fresh | np.isnan(read_pu)).all())
         self._resolution_pu[changed] = np.fmin(self._resolution_pu, step_pu)[changed]
         self._unchanged = np.where(changed, 0, self._unchanged + fresh)
         span = self._expected_span_pu
@@ -117,6 +124,7 @@ class Sensors:
         bar = np.where(was_odd[sensors], _ODD_UNTIL, _ODD_FROM)
         self.odd_sign = np.zeros(count)
         self._confused_cycles = max(self._confused_cycles - 1, 0)
+        self._blaming_cycles = max(self._blaming_cycles - 1, 0)
         allowed = 1 + int(_ODD_SHARE * len(sensors))
         pulls, own = precision @ residual, precision.diagonal()
         taken: list[Floats] = []
@@ -128,6 +136,7 @@ class Sensors:
                 break
             if len(taken) == allowed:
                 self._confused_cycles = _CONFUSED_CYCLES
+                self._blaming_cycles = max(self._blaming_cycles, self._are_new * _CONFUSED_CYCLES)
                 break
             self.odd_sign[sensors[worst]] = np.sign(scores[worst])
             column = precision[worst] - sum(each * each[worst] for each in taken)
