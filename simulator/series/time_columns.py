@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from itertools import accumulate
 
 from protocols.files.table import Table, column_key
 from simulator.series.series import DAY_S, TYPICAL_YEAR
@@ -95,8 +94,8 @@ def find_time_cells(table: Table, named: str | None = None) -> TimeCells:
     date = column if named else _date_beside(table, column)
     dates = _dates_only(table, date, texts if date == column else _column(table, date))
     if dates is not None and (clocks := _clocks(table, parts, date)) is not None:
-        # A workbook often has the date only in each day's first row.
-        dates = list(accumulate(dates, lambda above, day: day or above))
+        for row in range(1, len(dates)):  # a workbook often has it only in each day's first row
+            dates[row] = dates[row] or dates[row - 1]
         texts = _with_closing_midnights(dates, clocks.texts)
         joined = [f"{day} {clock}" for day, clock in zip(dates, texts, strict=True)]
         return TimeCells([date, *clocks.columns], joined, clocks.are_ends or texts != clocks.texts)
