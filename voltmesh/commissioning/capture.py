@@ -13,6 +13,9 @@ from protocols.modbus.sunspec.layout import COMMON, Model
 
 # Other models may hold network addresses or serial numbers, and are saved as zeros.
 _HARMLESS_MODELS = (COMMON, *range(101, 215), *range(701, 715), 802)
+# The owner names a DC input, often by its serial number. By model: the first name, and the step.
+_INPUT_NAMES = {160: (11, 20), 714: (22, 25)}
+_NAME_WORDS = 8
 
 
 async def capture(channel: Channel, profile: Profile, device: DeviceMap, chain_at: int) -> Tables:
@@ -45,7 +48,13 @@ async def capture(channel: Channel, profile: Profile, device: DeviceMap, chain_a
 
 def _serial_numbers(profile: Profile, models: list[Model]) -> list[tuple[Table, range]]:
     spans: list[tuple[Table, range]]
-    spans = [("holding", model.span("SN")) for model in models if model.id == COMMON]
+    commons = [model for model in models if model.id == COMMON]
+    spans = [("holding", model.span(point)) for model in commons for point in ("SN", "Opt")]
+    for model in models:
+        if model.id in _INPUT_NAMES:
+            offset, step = _INPUT_NAMES[model.id]
+            starts = range(model.address + offset, model.end, step)
+            spans += [("holding", range(at, min(at + _NAME_WORDS, model.end))) for at in starts]
     if text := profile.identity.get("serial"):
         spans.append((profile.table, range(text.address, text.address + text.size)))
     return spans
