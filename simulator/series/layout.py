@@ -18,6 +18,7 @@ from protocols.files.table import (
     find_delimiter,
     split_records,
 )
+from simulator.series.cell_units import split_unit
 from simulator.series.export import Export
 from simulator.series.time_columns import CLOCK, DATE, NO_YEAR, is_time_heading, names_time
 from simulator.series.timestamps import order_named_in
@@ -117,7 +118,10 @@ def _uncommented(text: str, head: list[str], delimiter: str) -> str:
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(_NUMBER.fullmatch(cell) or cell.lower() in ("on", "off") for cell in cells)
+    return any(
+        _NUMBER.fullmatch(cell) or cell.lower() in ("on", "off") or split_unit(cell)[1]
+        for cell in cells
+    )
 
 
 def _is_total(cells: list[str]) -> bool:

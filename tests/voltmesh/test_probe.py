@@ -125,8 +125,9 @@ async def test_a_saved_image_gives_the_same_survey(profile, tmp_path):
 
 async def test_an_image_holds_no_serial_number_or_address(tmp_path):
     secret = tuple(encode_text("SECRET", 3))
-    host, meter = (model(1, 66, {2: 0x4100, 50: secret}, fill=0) for _ in range(2))
+    host, meter = (model(1, 66, {2: 0x4100, 34: secret, 50: secret}, fill=0) for _ in range(2))
     others = model(11, 13, {5: secret}), model(64_001, 9, {3: secret})
+    others += model(160, 48, {11: secret, 31: secret}), model(714, 68, {22: secret, 47: secret})
     await probe(chain(host, *others, INVERTER, meter, METER), path := tmp_path / "image.json")
     assert str(secret[0]) not in path.read_text()
     assert not any(word in path.read_text() for word in ("SECRET", "127.0.0.1"))

@@ -13,6 +13,7 @@ HOUR_S, DAY_S = 3600, 86_400
     "written",
     [
         "20. März 2025 {}:00",
+        "20.\u00a0März\u00a02025 {}:00",
         "Do., 20.03.2025 {}:00",
         "Donnerstag, 20. Mrz. 2025 {}:00 Uhr",
         "jeu. 20 mars 2025 {}:00",
@@ -49,6 +50,11 @@ def test_cells_that_carry_their_unit(read, cells):
 def test_cells_whose_units_do_not_go_together(read, cells, cause):
     with pytest.raises(InputError, match=cause):
         read("time;PV\n10:00;{}\n11:00;{}\n12:00;{}\n".format(*cells))
+
+
+def test_a_damaged_first_row_is_no_heading_because_its_value_has_a_unit(read):
+    with pytest.raises(InputError, match="row "):
+        read("Zeit,PV\nlost,950 W\n2025-03-20 10:15,1 kW\n2025-03-20 10:30,2 kW\n")
 
 
 def test_power_under_the_end_of_a_period_is_the_mean_of_that_period(read):
