@@ -1,5 +1,7 @@
 """Which kind of file a user has written, also when some of its keys are wrong."""
 
+import re
+import shlex
 from pathlib import Path
 from typing import Any, Literal
 
@@ -27,6 +29,29 @@ _USES = {
     "scenario": "a scenario; make node files from it with: voltmesh provision {}",
     "profile": "a device profile; name it in a node file, as device: {{profile: {}}}",
 }
+_GRID_SUFFIXES = {".dss", ".m", ".mat"}
+_GRID_TABLES = {"lines.csv", "line.csv"}  # ours, and SimBench's
+# How pandapower's and power-grid-model's files begin. A scenario may be JSON too.
+_GRID_JSON = re.compile(rb'"pandapowerNet"|"type"\s*:\s*"input"')
+_START_BYTES = 512
+
+
+def grid_error(name: str | Path) -> InputError:
+    cure = f"write one for it with: voltmesh init {shlex.quote(str(name))}"
+    return InputError(f"{name}: this is a grid, not a scenario; {cure}")
+
+
+def is_grid(path: Path) -> bool:
+    """Whether this is a grid in a format that cannot also be a scenario."""
+    try:
+        if path.is_dir():
+            return any(entry.name.lower() in _GRID_TABLES for entry in path.iterdir())
+        if path.is_file() and path.suffix.lower() == ".json":
+            with path.open("rb") as file:
+                return _GRID_JSON.search(file.read(_START_BYTES)) is not None
+        return path.is_file() and path.suffix.lower() in _GRID_SUFFIXES
+    except (OSError, ValueError):
+        return False  # reading it gives the better message
 
 
 def _has_grid(data: dict[str, Any]) -> bool:
@@ -48,6 +73,8 @@ def kind_of(data: dict[str, Any]) -> Kind:
 
 def read_kind(path: Path, wanted: Kind) -> Document:
     """A file that is plainly of another kind is refused as that, and not key by key."""
+    if wanted == "scenario" and is_grid(path):
+        raise grid_error(path)
     document = Document.read(path)
     kind = kind_of(document.data)
     if kind != wanted and (kind != "scenario" or _has_grid(document.data)):

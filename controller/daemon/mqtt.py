@@ -87,6 +87,7 @@ class MqttSession:
         async with contextlib.AsyncExitStack() as stack:
             serves = f", status at http://{http_address}/status" if http_address else ""
             runs = f"voltmesh {VERSION}, law {info.law} every {info.period_s:g} s"
+            runs += ", read-only" if info.read_only else ""
             log.info("%s: started at %s: %s%s", info.node, info.site, runs, serves)
             stack.callback(log.info, "%s: stopped", info.node)
             if self.link is not None:
@@ -128,7 +129,9 @@ class MqttSession:
         for event in events:
             is_bad = event.kind == "alarm" or event.name in ("fallback", "no-device")
             level = logging.WARNING if is_bad else logging.INFO
-            log.log(level, "%s: %s %s: %s", self.info.node, event.kind, event.name, event.reason)
+            # A change of an operator's limit is published with the kind `mode`, but is no mode.
+            subject = "limit" if event.name == "limit" else f"{event.kind} {event.name}"
+            log.log(level, "%s: %s: %s", self.info.node, subject, event.reason)
             self.send(self.event_leaf, event, qos=1)
 
     def answer(self, result: CommandResult) -> None:

@@ -9,12 +9,13 @@ from typing import Any
 
 from msgspec import structs
 
-from controller.file_kinds import read_kind
+from controller.file_kinds import grid_error, read_kind
 from controller.laws.registry import KINDS, LawChoice, read_law, scenario_settings
 from protocols.errors import InputError, suggest
 from protocols.files.document import Document
 from simulator.dc.plant import DcPlant
-from simulator.grid.load import load_grid
+from simulator.grid.importers import simbench
+from simulator.grid.load import builtin_grids, load_grid
 from simulator.grid.model import Generator, Grid
 from simulator.plant.ac import AcPlant
 from simulator.plant.base import Plant
@@ -102,6 +103,10 @@ def load_scenario(name: str | Path, *, law: str | None = None, **changes: Any) -
 def open_scenario(name: str, seed: int) -> Document:
     """Unchecked. Some built-in scenarios are drawn from the seed."""
     if name not in builtin_scenarios() or Path(name).is_file():
+        if not Path(name).is_file() and (
+            name in builtin_grids() or name.startswith(simbench.PREFIX)
+        ):
+            raise grid_error(name)
         if not Path(name).exists() and not Path(name).suffix:
             cure = suggest(name, builtin_scenarios())
             raise InputError(f"'{name}' is no file and no built-in scenario; {cure}")

@@ -22,13 +22,15 @@ def command(
 
 def _check(name: str) -> str:
     from controller.config import read_coordinator, read_node
-    from controller.file_kinds import kind_of
+    from controller.file_kinds import grid_error, is_grid, kind_of
     from protocols.files.document import Document
     from protocols.modbus.image import is_image_file, read_image
     from protocols.modbus.profile import read_profile
 
     if not Path(name).suffix and not Path(name).exists():
         return _check_scenario(name)
+    if is_grid(Path(name)):
+        raise grid_error(name)
     document = Document.read(Path(name))
     if is_image_file(document.path):
         return f"a good register image, for profile {read_image(document).profile}"
