@@ -14,6 +14,7 @@ _SMOOTHING = 0.5  # nodes read at different moments, so single steps do not line
 _TELLING_PU = 0.002  # a smaller move is lost among the loads' own
 _ALIKE = 0.8  # the cosine between the real and the modelled move, from which they are compared
 _SAMPLES, _LEAST_SAMPLES = 11, 2
+_ROUGHLY = 0.3  # as a logarithm: two measurements must agree this well before either is used
 _AGREEING = 5
 _LEAST_GAIN, _MOST_GAIN = 0.15, 8.0
 _FILE_WRONG, _FILE_RIGHT, _WORTH_CHANGING = 0.2, 0.15, 0.08  # as logarithms of a ratio
@@ -43,18 +44,14 @@ class Gain:
 
     def __init__(self) -> None:
         self.factor = 1.0
+        self.is_measured = False
         self._moves: Floats | float = 0.0
         self._factors: deque[float] = deque(maxlen=_SAMPLES)
 
     @property
-    def is_measured(self) -> bool:
-        return len(self._factors) >= _LEAST_SAMPLES
-
-    @property
     def is_in_doubt(self) -> bool:
         """It differs from the file's, and few measurements agree on it."""
-        agreeing = sum(abs(log(each / self.factor)) < _FILE_RIGHT for each in self._factors)
-        return self.factor != 1 and agreeing < _AGREEING
+        return self.factor != 1 and self._agreeing(self.factor, _FILE_RIGHT) < _AGREEING
 
     def learn(self, real_pu: Floats, modelled_pu: Floats, valid: Mask) -> None:
         """From one cycle's change of each reading. `modelled_pu` includes the present factor."""
@@ -66,8 +63,13 @@ class Gain:
         cosine = float(moves[0] @ moves[1] / max(real * modelled, 1e-18))
         if cosine > _ALIKE and _LEAST_GAIN * modelled < real < _MOST_GAIN * modelled:
             self._factors.append(float(real / modelled))
-            if self.is_measured:
-                self._adopt(median(self._factors))
+            typical = median(self._factors)
+            if self._agreeing(typical, _ROUGHLY) >= _LEAST_SAMPLES:
+                self.is_measured = True
+                self._adopt(typical)
+
+    def _agreeing(self, factor: float, within: float) -> int:
+        return sum(abs(log(each / factor)) < within for each in self._factors)
 
     def _adopt(self, factor: float) -> None:
         """A measurement is never exact, so the file is kept unless it is clearly wrong."""
