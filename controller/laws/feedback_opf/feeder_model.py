@@ -136,9 +136,10 @@ class FeederModel:
         is_alive = readings.fresh[own] & ~np.isnan(real[own]) & ~self._sensors.doubted
         # If most readings stood still, they may be old ones, and so may the powers beside them.
         is_telling = 2 * valid.sum() > (self._sensors.has_grip & ~np.isnan(real[own])).sum()
-        if not self._sees_the_fleet(was_fresh):
-            is_alive[:] = False
-        elif is_telling:
+        is_heard = ~np.isnan(readings.values[own])
+        self._silent_cycles = np.where(is_heard, 0, self._silent_cycles + 1)
+        is_alive &= self._covers_the_fleet((readings.fresh & was_fresh)[own])
+        if is_telling and self._covers_the_fleet(is_heard):
             self._gain.learn(real[own], modelled[own], valid)
         elif np.abs(modelled[own]).max(initial=0.0) > _FAR_PU:
             is_alive[:] = False
@@ -168,12 +169,10 @@ class FeederModel:
         if scores[0] < min(used.sum() / 2, scores[1] / 4):
             self._gain, self._until_gain_check = Gain(), _GAIN_DROPPED_CYCLES
 
-    def _sees_the_fleet(self, was_fresh: Mask) -> bool:
-        """Whether nearly all inverters that may be moving have just reported twice running."""
-        readings, own = self._readings, self._readings.sensors
-        self._silent_cycles = np.where(np.isnan(readings.values[own]), self._silent_cycles + 1, 0)
+    def _covers_the_fleet(self, sensors: Mask) -> bool:
+        """Whether these belong to nearly all inverters that may be moving."""
         weights = self._weights * (self._silent_cycles < _SETTLED_SILENCE_CYCLES)
-        return bool(weights @ (readings.fresh & was_fresh)[own] >= _SEEN_SHARE * weights.sum())
+        return bool(weights @ sensors >= _SEEN_SHARE * weights.sum())
 
     def _estimate(self, silent: Mask, pace: float, checks: bool) -> None:
         readings, estimator, sensors = self._readings, self._estimator, self._sensors

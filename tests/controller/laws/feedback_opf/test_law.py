@@ -95,7 +95,7 @@ def test_loss_and_delay_leave_no_oscillation(make):
     bench = make()
     highest_pu, lost_w = trace(bench, 80)
     assert max(watched_pu(bench)) < 1.0505
-    assert highest_pu[45:].max() < 1.051  # under such loss, wrong impedances go unmeasured
+    assert highest_pu[45:].max() < 1.051  # between the nodes, the model is all there is
     assert np.ptp(highest_pu[60:]) < 0.0003
     assert abs(above_optimum_pct(bench, lost_w[60:].max())) < 0.5
     assert set(bench.modes().values()) == {"active"}
