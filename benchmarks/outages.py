@@ -8,7 +8,8 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -69,7 +70,8 @@ class _Program:
         self.start()
 
     def start(self) -> None:
-        self.popen = self._stack.enter_context(process(*self._command))
+        # Like a service. Linux would otherwise give the whole site one program's share of the CPU.
+        self.popen = self._stack.enter_context(process(*self._command, start_new_session=True))
 
 
 class _RealSite:
@@ -101,6 +103,10 @@ class _RealSite:
             each.get("mode") == "active" and each["time"] > time.time() - 3 for each in latest
         )
 
+    def troubles(self) -> Counter[str]:
+        latest = [self.watcher.last(f"{name}/telemetry") for name in (*self.names, "coordinator")]
+        return Counter(w for each in latest for w in (each.get("mode"), *each.get("alarms", ())))
+
     def suffer(self, outage: Outage, begins: bool) -> None:
         program = self.broker if isinstance(outage, BrokerDown) else self.coordinator
         (program.popen.kill if begins else program.start)()
@@ -110,6 +116,9 @@ class _VirtualSite:
     def __init__(self, bench: Bench) -> None:
         self.plant, self.pass_a_second, self.suffer = bench.plant, bench.step, bench.apply
         self._modes = bench.modes
+
+    def troubles(self) -> Counter[str]:
+        return Counter(self._modes().values())
 
     def are_all_active(self) -> bool:
         return set(self._modes().values()) == {"active"}
@@ -143,7 +152,10 @@ def _recovery_s(
         good_s = good_s + 1 if is_good else 0
         if good_s > _RECOVERED_FOR_S:
             return waited_s - _RECOVERED_FOR_S
-    raise RuntimeError(f"the fleet has not recovered in {_PATIENCE_S} s")
+    raise RuntimeError(
+        f"after {_PATIENCE_S} s the fleet gives {_output_w(site.plant):,.0f} W of {least_w:,.0f}, "
+        f"at up to {state.voltage_max_pu:.4f} p.u.; modes and alarms: {dict(site.troubles())}"
+    )
 
 
 def _through(
@@ -159,38 +171,34 @@ def _through(
     return highest_pu, _recovery_s(site, band_pu, (1 - _SAME_OUTPUT) * before_w)
 
 
-def _growth(read: Callable[[], list[float]]) -> list[float]:
-    """Of each counter, for each second of a steady run."""
-    before, began_s = read(), time.monotonic()
-    time.sleep(_STEADY_S)
-    spent_s = time.monotonic() - began_s
-    return [(now - was) / spent_s for now, was in zip(read(), before, strict=True)]
-
-
 def _steady_rows(site: _RealSite, virtual_w: float) -> Iterator[Row]:
     count, watcher, began_s = len(site.names), site.watcher, time.time()
     pids = [each.popen.pid for each in (site.broker, site.coordinator, *site.gateways)]
+
+    def counters() -> list[float]:
+        return [watcher.messages.total(), watcher.bytes.total(), *map(cpu_s_of, pids)]
+
+    before, age_s = counters(), 0.0
     psutil.cpu_percent()
-    messages, size, broker, coordinator, *gateways = _growth(
-        lambda: [watcher.messages.total(), watcher.bytes.total(), *map(cpu_s_of, pids)]
-    )
+    while (spent_s := time.time() - began_s) < _STEADY_S:
+        site.pass_a_second()
+        # Its telemetry follows its orders, so this shows orders that are late or held up.
+        age_s = max(age_s, time.time() - watcher.last("coordinator/telemetry")["time"])
     busy_pct = psutil.cpu_percent()
-
-    def on_time(names: list[str]) -> tuple[int, int]:
-        seen = ([cycle["time"] for cycle in watcher.seen[f"{name}/telemetry"]] for name in names)
-        tallies = [slots_on_time([at_s for at_s in each if at_s > began_s], 1) for each in seen]
-        return sum(punctual for punctual, _ in tallies), sum(slots for _, slots in tallies)
-
-    punctual, slots = on_time(site.names)
+    rates = ((now - was) / spent_s for now, was in zip(counters(), before, strict=True))
+    messages, size, broker, coordinator, *gateways = rates
+    seen = ([cycle["time"] for cycle in watcher.seen[f"{name}/telemetry"]] for name in site.names)
+    tallies = [slots_on_time([at_s for at_s in each if at_s > began_s], 1) for each in seen]
+    punctual, slots = map(sum, zip(*tallies, strict=True))
     yield Row(
         f"{count} `feedback-opf` nodes over Modbus and Mosquitto with TLS, at 1 s",
-        f"{punctual / slots:.1%} of {slots:,} cycles on time, and "
-        "{} of the coordinator's {}; ".format(*on_time(["coordinator"]))
-        + f"{_output_w(site.plant) / 1e3:,.0f} kW; the machine is {busy_pct:.0f}% busy",
+        f"{punctual / slots:.1%} of {slots:,} cycles on time; "
+        f"{_output_w(site.plant) / 1e3:,.0f} kW; the machine is {busy_pct:.0f}% busy",
         f"{virtual_w / 1e3:,.0f} kW in virtual time",
         "99%",
         punctual >= 0.99 * slots,
     )
+    yield Row("the age of the newest orders", f"up to {age_s:.1f} s", "", "under 2 s", age_s < 2)
     yield Row(
         "their cost",
         f"of a core, the nodes take {sum(gateways):.1%}, the broker {broker:.1%} and the "
