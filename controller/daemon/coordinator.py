@@ -92,8 +92,12 @@ class CoordinatorDaemon:
             self._sunspec.show(dispatch.totals, self.core.operator.book.copy(time.monotonic()))
         if dispatch.heartbeat:  # first, so that the standby knows of a limit before the operator
             station.send(topics.HEARTBEAT, dispatch.heartbeat)
+        # A large fleet's orders overfill the socket, and the same last nodes would always lose.
+        until_s = time.monotonic() + self.config.period_s / 2
         for leaf, payload in dispatch.messages:
             station.send(leaf, payload)
+            if station.link is not None:
+                await station.link.make_room(until_s)
         leadership = self.core.leadership
         aside = topics.ASIDE if leadership.has_partner and not leadership.in_control else ""
         station.event_leaf = aside + topics.EVENT

@@ -74,6 +74,7 @@ class MqttLink:
         self._will = will
         self._client: paho.Client | None = None
         self._fd = -1
+        self._has_room = asyncio.Event()
         self._fresh_until_s = 0.0
         self._never_retained = never_retained
         self._held_back: dict[int | None, bytes] = {}  # by the id of the request that ends the wait
@@ -90,6 +91,15 @@ class MqttLink:
         self.unsent += not sent
         self._watch_writes(client)
         return sent
+
+    async def make_room(self, until_s: float) -> None:
+        """Wait while the socket is backed up, but not past `until_s` on the monotonic clock."""
+        left_s = until_s - time.monotonic()
+        if self._client and self._client.want_write() and left_s > 0:
+            self._has_room.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(left_s):
+                    await self._has_room.wait()
 
     async def disconnect(self, timeout_s: float = 1.0) -> None:
         """Say goodbye after all that was published, so that the will does not fire.
@@ -250,6 +260,7 @@ class MqttLink:
         if not ended.done():
             ended.set_result(_LOST if self.connected else _UNANSWERED)
         self._client, self.connected = None, False
+        self._has_room.set()
         self._held_back.clear()
         self._replays.start()
 
@@ -274,3 +285,4 @@ class MqttLink:
         client.loop_write()
         if client is self._client and not client.want_write():
             asyncio.get_running_loop().remove_writer(self._fd)
+            self._has_room.set()
