@@ -92,7 +92,7 @@ class Gate:
 
     def release(self, previous: Setpoint, measured: Measurement, dt_s: float) -> Verdict:
         """One step toward handing the device back. The device will not keep to the node file's
-        limits, so P ramps on past them; a control is let go in the step in which it arrives."""
+        limits, so P ramps on past them; a control is released in the step in which it arrives."""
         verdict = self._admit(RELEASED, previous, measured, dt_s, self._on_release)
         arrived = self._admit(RELEASED, verdict.setpoint, measured, 0.0, self._on_release)
         return Verdict(arrived.setpoint, verdict.limited)

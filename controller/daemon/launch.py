@@ -81,7 +81,7 @@ def _check_distinct(node_files: list[Path], configs: list[NodeConfig]) -> None:
         place = where.host, where.port, device.unit, device.sunspec_device
         if earlier := steered.get(place):
             raise InputError(
-                f"{path}: {earlier} also steers unit {device.unit} at {where}; "
+                f"{path}: {earlier} also controls unit {device.unit} at {where}; "
                 "correct device.url or device.unit, or make one of them read_only"
             )
         steered[place] = path

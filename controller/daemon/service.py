@@ -35,7 +35,7 @@ def is_turning(ticker: Ticker, now_s: float) -> bool:
 
 
 async def serve(daemons: Sequence[Cyclic]) -> None:
-    """Run until SIGTERM or SIGINT. If one daemon dies, all let go and the error is raised."""
+    """Run until SIGTERM or SIGINT. If one daemon dies, all stop and the error is raised."""
     stop = asyncio.Event()
     with stopping_on_signals(stop.set):
         tasks = [asyncio.create_task(daemon.run()) for daemon in daemons]

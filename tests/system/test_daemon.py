@@ -307,7 +307,7 @@ def test_a_file_of_another_kind_is_answered_with_its_command(tmp_path):
 
 def test_one_process_refuses_two_files_with_one_name_or_one_device(tmp_path):
     first, second = (write_node(tmp_path, NOWHERE, name) for name in ("a", "b"))
-    for files, why in (((first, first), "also names node 'a'"), ((first, second), "also steers")):
+    for files, why in (((first, first), "also names node 'a'"), ((first, second), "also controls")):
         result = voltmesh("run", *files)
         assert result.returncode == 2
         assert why in result.stderr

@@ -57,7 +57,7 @@ class Baseline:
         return self._patience > 0
 
     def watch(self, view: View) -> None:
-        """Call while the law is not steering. With no Q in its way, P shows the sun as it is."""
+        """Call while the law is not in control. With no Q in its way, P shows the sun as it is."""
         self.seen_w, self._patience, self._last_p_w = view.p_w, 0, None
         if abs(view.q_var or 0.0) < _AT_CEILING * view.envelope.rating_va:
             self._plan_probe(view.now_s)
