@@ -201,6 +201,8 @@ class ControlKeeper:
         if step.kind in ("release", "restore"):
             self._drop(control, now_s)
             return
+        if control == "p_limit":
+            self._limits.is_last_refused = False
         if step.kind == "take" or step.value != self._held.get(control):
             self._changed_s[control] = now_s
         self._held[control], self._written_s[control] = step.value, now_s
@@ -210,6 +212,9 @@ class ControlKeeper:
     def failed(self, step: Step, error: DeviceError) -> None:
         """A write that got no answer may still have arrived, so the control is read again."""
         self.failures[step.control] = error
+        if step.control == "p_limit" and step.value == self._limits.last_w:
+            is_new = step.value != self._held.get("p_limit")
+            self._limits.is_last_refused = error.was_refused and is_new
         self._doubtful.add(step.control)
         self._armed_s.pop(step.control, None)
 

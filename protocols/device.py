@@ -17,6 +17,8 @@ DeviceKind = Literal["inverter", "meter", "dc-converter"]
 class DeviceError(VoltmeshError):
     """The device did not answer, or refused. The text names the likely cause."""
 
+    was_refused = False  # the device said so itself, so the request will not take effect later
+
 
 class Measurement(Struct, frozen=True, gc=False):
     # Line to neutral, one for each phase that the device reports. DC has one.

@@ -22,10 +22,13 @@ class OwnLimits:
         self.floor_w: float | None = None  # what the device shows in its place
         self._earlier: deque[tuple[float, float]] = deque()  # each with the time when it ended
         self._lowest_shown_w = inf
+        self.is_last_refused = False  # then only the next read can show it
 
     def note(self, limit_w: float | None, now_s: float) -> None:
-        if self.last_w is not None and self.last_w != limit_w:
-            self._earlier.append((self.last_w, now_s))
+        if self.last_w != limit_w:
+            if self.last_w is not None and not self.is_last_refused:
+                self._earlier.append((self.last_w, now_s))
+            self.is_last_refused = False
         if limit_w is None and self.floor_w is not None:
             self._earlier.append((self.floor_w, now_s))
             self.floor_w = None

@@ -74,6 +74,7 @@ class RefusedError(DeviceError):
         cause = _REFUSALS.get(code, "a code of the maker's own")
         super().__init__(f"{who} refused a {verb} (exception {code}): {cause}")
         self.is_unreachable = code in (10, 11)
+        self.was_refused = code not in (5, 10, 11)
         self.is_permanent = code in (1, 2, 3)
         self.is_failure = code == 4
         self.is_busy = code in (4, 5, 6)

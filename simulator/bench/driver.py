@@ -11,6 +11,10 @@ from simulator.plant.hybrid import adapter_for
 from simulator.plant.terminal import Terminal
 
 
+class _RefusalError(DeviceError):
+    was_refused = True
+
+
 class VirtualDriver:
     """`claims` stands for the state on disk that the last run of the daemon left."""
 
@@ -59,7 +63,7 @@ class VirtualDriver:
             if step.kind == "read":
                 keeper.found(step.control, self._read_control(step.control), now_s)
             elif step.control in (device.behaviour.refuses or ()):
-                keeper.failed(step, DeviceError(f"the device refuses writes to '{step.control}'"))
+                keeper.failed(step, _RefusalError(f"the device refuses writes to '{step.control}'"))
             else:
                 value = None if step.kind == "release" else step.value
                 device.command(step.control, value, step.timer_s or None)

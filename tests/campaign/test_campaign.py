@@ -37,3 +37,9 @@ def test_the_campaign_catches_each_mutant_and_names_the_seed(mutant, monkeypatch
         pytest.fail(f"{MOST_SEEDS} seeds did not catch it")
     monkeypatch.undo()
     run_seed(STORAGE, seed)  # so it was the mutant that failed this seed
+
+
+@pytest.mark.parametrize("seed", [408, 530])
+def test_a_refused_limit_of_ours_does_not_hide_a_standing_limit_of_the_same_size(seed):
+    case = next(case for case in CASES if case.name == "feedback-opf-options")
+    assert run_seed(case, seed) <= case.allowed_gap
