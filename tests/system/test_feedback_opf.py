@@ -47,8 +47,8 @@ def test_the_coordinator_is_killed_and_restarted_and_a_node_joins_late(processes
 
     coordinator.kill()
     wait_for(lambda: watcher.last("coordinator/status") == "offline")
-    wait_for(lambda: are_in("fallback"))
-    assert latest("pv3")["voltage_pu"] < 1.053
+    # The nodes' own `fallback:` curves win over the local rule, and do not hold the band.
+    wait_for(lambda: are_in("fallback") and latest("pv3")["voltage_pu"] > 1.06)
     assert latest("pv3")["reason"] == "the coordinator is not heard"
     coordinator.start()
     wait_for(is_at_the_optimum)
