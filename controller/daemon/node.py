@@ -103,7 +103,9 @@ class Daemon:
         if overdue_s > self.device.revert_s:
             # After a freeze, the reading and the mail may both be from before it.
             measurement, deliveries = None, ()
-            device_error = device_error or f"the cycle was held up for {overdue_s:.0f} s"
+            # A freeze within a read also makes that read time out, so both causes are given.
+            held_up = f"the cycle was held up for {overdue_s:.0f} s"
+            device_error = f"{held_up}; {device_error}" if device_error else held_up
         alarms = ticker.alarms() + station.alarms() + (recorder.alarms() if recorder else ())
         if self.device.memory.error:
             alarms += (("state-not-saved", self.device.memory.error),)
