@@ -202,7 +202,9 @@ class Gate:
         p_from = p_w if held_w is None else held_w
         if held_w is None or previous.q_var is not None:
             # The circle holds P too, so a setpoint beyond it would let P jump when Q makes room.
-            p_from = clip(p_from, -room_w, room_w)
+            # It holds P only by the Q that really flows.
+            most_w = room_w if q_var is None else max(room_w, headroom(rating_va, q_var))
+            p_from = clip(p_from, -most_w, most_w)
         p_from = clip(p_from, *p_box)
         # A ceiling that stands above the output pushes nothing until it reaches it.
         p_reach = _reach(p_from, step, push, p_from if is_target else min(p_from, p_w))
@@ -218,7 +220,7 @@ class Gate:
             may_grow = push[1] if p_w > 0 else push[0]
             least_var = self._q_that_holds_p(q_from, held_w, measured, step if may_grow else 0.0)
             if q_set is not None and least_var and q_set * copysign(1, q_from) < least_var:
-                q_set, q_waits = copysign(least_var, q_from), True
+                q_set, q_waits = copysign(least_var, q_from), self._is_on_circle(q_from, measured)
                 why.append("rating" if may_grow or steerable else "voltage")
             if q_set is not None and envelope.q_per_w is not None:
                 # No ramp applies: under a power factor, Q falls with P by itself.
@@ -288,17 +290,21 @@ class Gate:
         """The least size of Q that lets P grow by no more than `step`, or 0 if any does.
 
         A P setpoint that is written in the same cycle does not count: the device may refuse it.
+        A low P does not count either: another party's limit may have just ended.
         """
         rating_va, p_w = self._on_release.rating_va, abs(measured.p_w or 0.0)
-        near_w, most_var = _NEAR * rating_va, max(abs(q_var), abs(measured.q_var or 0.0))
-        if hypot(p_w + near_w, most_var) < rating_va:
-            return 0.0
         room_w = headroom(rating_va, q_var)
         most_w = room_w + step + _NEGLIGIBLE * rating_va
-        is_held = held_w is not None and p_w - near_w <= abs(held_w) <= most_w
+        is_held = held_w is not None and p_w - _NEAR * rating_va <= abs(held_w) <= most_w
         if is_held or most_w >= rating_va:
             return 0.0
-        return headroom(rating_va, room_w + step) if step else abs(q_var)
+        if step:
+            return headroom(rating_va, room_w + step)
+        return abs(q_var) if self._is_on_circle(q_var, measured) else 0.0
+
+    def _is_on_circle(self, q_var: float, measured: Measurement) -> bool:
+        rating_va, most_var = self._on_release.rating_va, max(abs(q_var), abs(measured.q_var or 0.0))
+        return hypot(abs(measured.p_w or 0.0) + _NEAR * rating_va, most_var) >= rating_va
 
     def _would_jump(self, p_w: float, ceiling_w: float, q_var: float | None, step: float) -> bool:
         """Whether the node file's limit binds, more than a ramp step below the device's own."""

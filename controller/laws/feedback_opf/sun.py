@@ -8,6 +8,7 @@ _LEAD_CYCLES = 3  # from a report to the full effect of its order
 _LAG_CYCLES = 1.5
 _LOOSE_CYCLES = 3  # under the limit, before that is put down to the sun and not to lag or noise
 _TRUSTED_CYCLES = 300
+_SPARE = 0.75 * ROOM
 _PROBE_GROWTH = 2.0
 _MAX_PROBE = 0.2
 
@@ -21,6 +22,7 @@ _MAX_PROBE = 0.2
     last="_last",
     loose_cycles="_loose_cycles",
     trusted_cycles="_trusted_cycles",
+    spare_cycles="_spare_cycles",
 )
 class SunEstimate:
     """An inverter that stays under its limit shows its sun. One that is held at it does not.
@@ -39,6 +41,7 @@ class SunEstimate:
         self._last: float | None = None
         self._loose_cycles = _LOOSE_CYCLES
         self._trusted_cycles = 0
+        self._spare_cycles = 0  # in which the limit has left room above the last sun
 
     def update(self, output: float, limit: float) -> float:
         """`limit` is the one that was in force when `output` was read."""
@@ -57,7 +60,10 @@ class SunEstimate:
             self._sun, self._trusted_cycles = output, 0
         if self._trusted_cycles:
             self._trusted_cycles -= 1
-            self.is_held = output < self._sun - self._held_within
+            # The sun may have grown while it was hidden, so the output first has to stay behind.
+            self._spare_cycles = self._spare_cycles + 1 if limit > self._sun + _SPARE else 0
+            is_unproven = self.is_held and self._spare_cycles <= _LOOSE_CYCLES
+            self.is_held = is_unproven or output < self._sun - self._held_within
             return self._sun + ROOM
         self.is_held = True
         available = max(self._sun, output + max(self._probe, lead))

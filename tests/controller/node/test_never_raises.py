@@ -219,3 +219,31 @@ def test_a_raised_limit_that_got_lost_is_written_again_but_ever_more_seldom(monk
     monkeypatch.setattr(house.device, "command", lambda *written: writes.append(written))
     house.run(600)
     assert len(writes) <= 5
+
+
+def test_q_does_not_add_to_the_jump_when_another_s_limit_ends():
+    house = House(law="none", available_kw=10)
+    house.run(2)
+    assert house.send("set", p_w=500, q_var=-9900, hold_s=100).ok
+    house.run(10)
+    house.bench.apply(outage := events.NodeDown(at_s=0, node="pv1"))
+    limit = events.BehaviourChange(at_s=0, behaviour=Behaviour(standing_limit_pct=2))
+    assert house.through(limit, 2, after=0)[-1] == 200
+    house.bench.apply(outage, begins=False)
+    trace = house.run(10)
+    assert trace[1] <= 1411 + STEP_W  # the circle leaves 1,411 W beside that Q
+    assert (largest_step(trace[1:]) <= STEP_W, trace[-1]) == (True, 10_000)
+
+
+def test_a_q_that_the_device_ignores_does_not_cut_p_in_one_step():
+    house = House(law="none", behaviour={"refuses": ["p_limit"]})
+    house.run(2)
+    assert house.send("set", q_var=-1000, hold_s=100).ok
+    house.bench.apply(ignoring := events.DeviceDown(at_s=0, node="pv1", fault="ignoring"))
+    house.send("set", q_var=-9900, hold_s=100)
+    assert house.run(6)[-1] == 9000
+    house.bench.apply(ignoring, begins=False)
+    house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(refuses=())))
+    trace = house.run(10)
+    assert largest_step(trace) <= STEP_W
+    assert trace[-1] == pytest.approx(1411, abs=1)
