@@ -12,13 +12,14 @@ somebody else had set, and only then released. A P target hands over to a ceilin
 a generator comes back along the ramp too.
 """
 
+from collections.abc import Collection
 from math import copysign, hypot, inf, isfinite, sqrt
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from controller.limits import Envelope, Limits, envelope_of
-from protocols.device import RELEASED, DeviceInfo, Measurement, Setpoint
+from protocols.device import RELEASED, Control, DeviceInfo, Measurement, Setpoint
 
 # P that nobody limits gets a limit when it comes this near to the edge of the envelope, and
 # keeps it until it has fallen well away.
@@ -85,10 +86,16 @@ class Gate:
         )
 
     def admit(
-        self, request: Setpoint, previous: Setpoint, measured: Measurement, dt_s: float
+        self,
+        request: Setpoint,
+        previous: Setpoint,
+        measured: Measurement,
+        dt_s: float,
+        lately_held: Collection[Control] = (),
     ) -> Verdict:
-        """`previous` is the setpoint in force. An axis that it lacks starts from `measured`."""
-        return self._admit(request, previous, measured, dt_s, self.envelope)
+        """`previous` is the setpoint in force. An axis that it lacks starts from `measured`, which
+        on a late device may still show a setpoint of the controls in `lately_held`."""
+        return self._admit(request, previous, measured, dt_s, self.envelope, lately_held)
 
     def release(self, previous: Setpoint, measured: Measurement, dt_s: float) -> Verdict:
         """One step toward handing the device back. The device will not keep to the node file's
@@ -133,6 +140,7 @@ class Gate:
         measured: Measurement,
         dt_s: float,
         envelope: Envelope,
+        lately_held: Collection[Control] = (),
     ) -> Verdict:
         if request == RELEASED and previous == RELEASED:
             return _NOTHING
@@ -149,6 +157,8 @@ class Gate:
             step = self._ramp_w_per_s * dt_s
             if not push[1]:
                 request = _not_taken_upward(request, previous, measured, envelope, why)
+            if push != (True, True) and lately_held:
+                request = self._not_retaken(request, previous, measured, lately_held, push, why)
             setpoint = self._power(request, previous, measured, envelope, step, push, why)
         else:
             mean_v = sum(volts) / len(volts)
@@ -178,6 +188,34 @@ class Gate:
             voltage_v = None
             why.append("no-voltage-control")
         return Setpoint(limit_w, set_w, q_var, voltage_v)
+
+    def _not_retaken(
+        self,
+        request: Setpoint,
+        previous: Setpoint,
+        measured: Measurement,
+        lately_held: Collection[Control],
+        push: tuple[bool, bool],
+        why: list[str],
+    ) -> Setpoint:
+        """Starting from a reading that is about to fall would put the old output back."""
+        near, standing, allowed = _NEAR * self.envelope.rating_va, self._standing, request
+
+        def is_outward(reading: float | None, released_at: float | None) -> bool:
+            gap = 0.0 if reading is None else reading - (released_at or 0.0)
+            return abs(gap) > near and not push[gap > 0]
+
+        may_fall = "q" in lately_held and is_outward(measured.q_var, standing.q_var)
+        if may_fall and previous.q_var is None:
+            allowed = replace(allowed, q_var=None)
+        may_fall = "p_set" in lately_held and is_outward(measured.p_w, standing.p_set_w)
+        if may_fall and previous.p_set_w is None and request.p_set_w is not None:
+            # A ceiling can only lower the output, whatever the reading.
+            limit_w = max(request.p_set_w, 0.0) if "p_limit" in self.envelope.controls else None
+            allowed = replace(allowed, p_limit_w=limit_w, p_set_w=None)
+        if allowed != request:
+            why.append("voltage")
+        return allowed
 
     def _power(
         self,
@@ -303,7 +341,10 @@ class Gate:
         return abs(q_var) if self._is_on_circle(q_var, measured) else 0.0
 
     def _is_on_circle(self, q_var: float, measured: Measurement) -> bool:
-        rating_va, most_var = self._on_release.rating_va, max(abs(q_var), abs(measured.q_var or 0.0))
+        rating_va, most_var = (
+            self._on_release.rating_va,
+            max(abs(q_var), abs(measured.q_var or 0.0)),
+        )
         return hypot(abs(measured.p_w or 0.0) + _NEAR * rating_va, most_var) >= rating_va
 
     def _would_jump(self, p_w: float, ceiling_w: float, q_var: float | None, step: float) -> bool:

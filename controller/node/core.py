@@ -29,6 +29,7 @@ from protocols.mqtt.messages import CommandResult, Delivery, Mode
 
 MISSED_READINGS = 3  # in a row are ridden out; at a short period, as many as fit into a second
 _LONGEST_NIGHT_S = 22 * 3600
+_LONGEST_DEAD_TIME_S = 60.0
 _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
 
 
@@ -50,6 +51,7 @@ _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
     last_p_w="_last_p_w",
     pacing="_pacing",
     curtailment="_curtailment",
+    held_s="_held_s",
 )
 class NodeCore:
     """`boot` tells this run of the node from every other, and seeds the law.
@@ -93,6 +95,7 @@ class NodeCore:
         self._controlled_s = self._answered_s = -inf
         self._last_volts: tuple[float, ...] = ()  # the newest that could be believed
         self._last_p_w = 0.0
+        self._held_s: dict[Control, float] = {}  # when Q and a P target were last held
 
     @property
     def subscriptions(self) -> tuple[str, ...]:
@@ -112,6 +115,7 @@ class NodeCore:
     def step(self, snapshot: Snapshot) -> Decision:
         alarms = dict(snapshot.alarms)
         self._note_device(snapshot, alarms)
+        self._note_held(snapshot.now_s)
         measured = self._sensing.measurement(snapshot)
         self._note_readings(snapshot, measured)
         trouble = self._trouble(snapshot, measured)
@@ -145,6 +149,12 @@ class NodeCore:
         self._note_readings(snapshot, self._sensing.measurement(snapshot))
         self._release_blindly(dt_s)
         return self._setpoint
+
+    def _note_held(self, now_s: float) -> None:
+        if self._setpoint.q_var is not None:
+            self._held_s["q"] = now_s
+        if self._setpoint.p_set_w is not None:
+            self._held_s["p_set"] = now_s
 
     def _note_readings(self, snapshot: Snapshot, measured: Measurement | None) -> None:
         if measured is not None:
@@ -259,7 +269,8 @@ class NodeCore:
         if request == RELEASED:
             verdict = self._gate.release(self._setpoint, measured, dt_s)
         else:
-            verdict = self._gate.admit(request, self._setpoint, measured, dt_s)
+            lately = [c for c, at_s in self._held_s.items() if now_s - at_s < _LONGEST_DEAD_TIME_S]
+            verdict = self._gate.admit(request, self._setpoint, measured, dt_s, lately)
         self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
         self._limited = verdict.limited
         if self._pacing.alarm and mode in ("active", "fallback"):

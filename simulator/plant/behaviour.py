@@ -39,6 +39,7 @@ class Hold(Struct, gc=False):
     value: float
     timer_s: float  # infinite without a timer
     until_s: float
+    dead_time_s: float = 0.0  # the converter also learns this late that the timer has fired
 
 
 class Holds:
@@ -55,6 +56,8 @@ class Holds:
         if not (dead_time_s or self._waiting):
             self._acting[control] = hold
             return
+        if hold is not None:
+            hold.dead_time_s = dead_time_s
         if before is not None and now_s < before.until_s:
             before.until_s = inf  # it was replaced in time, so it lasts until the new one acts
         self._waiting.append((now_s + dead_time_s + _SAME_MOMENT_S, control, hold))
@@ -68,7 +71,7 @@ class Holds:
             _, waited, hold = self._waiting.popleft()
             self._acting[waited] = hold
         hold = self._acting.get(control)
-        return hold.value if hold and now_s < hold.until_s else None
+        return hold.value if hold and now_s < hold.until_s + hold.dead_time_s else None
 
     def restart_timers(self, now_s: float) -> None:
         for hold in self._accepted.values():

@@ -62,7 +62,7 @@ class Terminal(ABC):
         self._setpoint_step = 0.0  # what its registers round a command to, if they do
         self.behaviour = IDEAL
         self._behaviours: list[Behaviour] = []
-        self._bias_pu = self._dead_time_s = self._refresh_offset = 0.0
+        self._bias_pu = self.dead_time_s = self._refresh_offset = 0.0
         self._stuck_v: tuple[float, ...] | None = None
         self._holds = Holds()
         self._ignored: dict[Control, float] = {}  # in its registers, and nowhere else
@@ -85,14 +85,15 @@ class Terminal(ABC):
         drawn_pu = draw.gauss(0, 1) * (now.voltage_bias_deviation_pu or 0.0)
         self._bias_pu = (now.voltage_bias_pu or 0.0) + drawn_pu
         drawn_s = draw.random() * (now.dead_time_spread_s or 0.0)
-        self._dead_time_s = (now.dead_time_s or 0.0) + drawn_s
+        self.dead_time_s = (now.dead_time_s or 0.0) + drawn_s
         self._refresh_offset = draw.random()  # real devices do not refresh in step
         if now.stuck_voltage_pu is not True:
             self._stuck_v = None
         if (limit_w := self.standing_limit_w) != limit_before_w:
             hold = None if limit_w is None else Hold(limit_w, math.inf, math.inf)
             self._ignored.pop("p_limit", None)
-            self._holds.accept("p_limit", hold, self._ambient.time_s, 0.0)
+            now_s = self._ambient.time_s  # a limit that is there at the start is already in force
+            self._holds.accept("p_limit", hold, now_s, self.dead_time_s if now_s else 0.0)
 
     def note_message(self) -> None:
         if self.behaviour.timer == "restarts":
@@ -124,7 +125,7 @@ class Terminal(ABC):
         now_s = self._ambient.time_s
         timer_s = revert_s if revert_s and self.behaviour.timer != "none" else math.inf
         hold = None if value is None else Hold(value, timer_s, now_s + timer_s)
-        self._holds.accept(control, hold, now_s, self._dead_time_s)
+        self._holds.accept(control, hold, now_s, self.dead_time_s)
 
     def remaining_s(self, control: Control) -> float | None:
         hold = self._holds.accepted(control, self._ambient.time_s)
@@ -137,6 +138,11 @@ class Terminal(ABC):
             return (self._ignored[control], 0.0) if control in self._ignored else None
         timer_s = hold.timer_s if math.isfinite(hold.timer_s) else 0.0
         return self._ignored.get(control, hold.value), timer_s
+
+    def accepted(self, control: Control) -> float | None:
+        """The setpoint that the converter acts on, or will once its dead time is over."""
+        hold = self._holds.accepted(control, self._ambient.time_s)
+        return hold.value if hold else None
 
     def held(self, control: Control) -> float | None:
         """The setpoint that the converter acts on, which is an older one during a dead time."""

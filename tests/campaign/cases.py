@@ -56,15 +56,15 @@ OFF_FORECAST = hamlet(
 OFF_FORECAST["laws"] = {"hamlet": OFF_FORECAST.pop("law")}
 
 # Only these take a P target, which an operator's command then sets and ends.
-STORAGE = street(3, available_kw=9, span_km=0.25, source_voltage_pu=1.03)
+STORAGE = street(3, available_kw=9, span_km=0.25, source_voltage_pu=1.03, solar_scale=1)
 del STORAGE["law"]
 for inverter, soc_pct in zip(STORAGE["inverters"][1:], (50, 100), strict=True):
     inverter["battery"] = {"capacity_kwh": 1000, "soc_pct": soc_pct}
+LATE_STORAGE = STORAGE | {"behaviour": {"dead_time_s": 1, "dead_time_spread_s": 5}}
 
 CASES = [
-    Case(
-        "storage", "overvoltage", law="volt-watt", changes=STORAGE | {"solar_scale": 1}, ci_seeds=12
-    ),
+    Case("storage", "overvoltage", law="volt-watt", changes=STORAGE, ci_seeds=12),
+    Case("storage-late", "overvoltage", law="volt-watt", changes=LATE_STORAGE, ci_seeds=12),
     Case("consensus", "heavy-load", ci_seeds=8),
     Case("consensus-sunny", "sunny", ci_seeds=8),
     Case("volt-watt", "overvoltage", law="volt-watt", ci_seeds=8),

@@ -41,6 +41,7 @@ for unit in VILLAGE["inverters"]:
     unit |= {key: 4 * unit[key] for key in ("rating_kva", "available_kw")}
 STUCK = small()
 STUCK["inverters"][0]["behaviour"] = {"stuck_voltage_pu": 1.02}
+LATE = small(behaviour={"dead_time_s": 5, "dead_time_spread_s": 25})
 
 CASES = [
     case("phases", single_phase_street(1)),
@@ -49,4 +50,5 @@ CASES = [
     case("biased", small(behaviour={"voltage_bias_deviation_pu": 0.003}), 1.053, allowed_gap=0.03),
     case("switched", switched(small(), 1), 1.053, allowed_gap=0.03),
     case("impedances", small(plant={"impedance_scale": [1, 3]}), 1.052, allowed_gap=0.03),
+    case("late", LATE, healing_cycles=240),
 ]

@@ -247,3 +247,25 @@ def test_a_q_that_the_device_ignores_does_not_cut_p_in_one_step():
     trace = house.run(10)
     assert largest_step(trace) <= STEP_W
     assert trace[-1] == pytest.approx(1411, abs=1)
+
+
+@pytest.mark.parametrize(("values", "output"), [({"q_var": 4000}, "q_var"), ({"p_w": 8000}, "p_w")])
+def test_a_late_device_s_old_output_is_not_put_back_above_the_hard_limit(values, output):
+    house = House(
+        law="none", available_kw=1, battery={"capacity_kwh": 50}, behaviour={"dead_time_s": 20}
+    )
+    house.run(2)
+    assert house.send("set", **values, hold_s=100).ok
+    house.run(30)
+    assert house.send("pause").ok
+    house.run(10)
+    house.set_voltage(1.105)
+    assert house.send("resume").ok
+    assert house.send("set", **{key: -1000 for key in values}, hold_s=100).ok
+    trace = [getattr(house.bench.run(1).plant.device("pv1"), output) for _ in range(60)]
+    released = trace[trace.index(0) :]  # then the sun's 1,000 W come back along the ramp
+    assert (trace[0], max(released), trace[-1]) == (
+        *values.values(),
+        1000 * ("p_w" in values),
+        -1000,
+    )

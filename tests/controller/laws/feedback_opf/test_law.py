@@ -153,14 +153,14 @@ def test_sun_that_rises_behind_a_limit_is_used():
 
 
 def test_sun_that_has_risen_behind_a_limit_does_not_take_the_voltage_out_of_the_band():
-    """The source falls so far that the band has room for just the last sun that was seen."""
+    """The source falls so far that the band has room for a little more than the last sun that was seen."""
     sun = [{"at_s": 0, "kind": "sun", "scale": 0.5}, {"at_s": 30, "kind": "sun", "scale": 1}]
-    fall = {"at_s": 40, "kind": "source", "voltage_pu": 1.033}
+    fall = {"at_s": 40, "kind": "source", "voltage_pu": 1.0325}
     keys = street(1, available_kw=9, span_km=2, law=LAW, source_voltage_pu=1.04)
     keys["inverters"][0]["q_max_kvar"] = 0
     bench = bench_of(keys | {"events": [*sun, fall]}).run(40)
     highest_pu, _ = trace(bench, 30)
-    assert bench.plant.device("pv1").p_w == pytest.approx(4500, abs=100)
+    assert bench.plant.device("pv1").p_w == pytest.approx(4550, abs=50)
     assert highest_pu.max() < 1.0505
 
 
