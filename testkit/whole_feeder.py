@@ -43,7 +43,9 @@ def dead_daemon(seed):
     return feeder(seed, events=[{"at_s": 10, "kind": "node-down", "node": at_an_end(seed)["name"]}])
 
 
-def stuck_sensor(seed, stuck_pu=None, at_s=15):
+def stuck_sensor(seed, stuck_pu=None, at_s=None):
+    """In every third run it is stuck from the start."""
+    at_s = (0 if seed % 3 == 1 else 15) if at_s is None else at_s
     behaviour = {"stuck_voltage_pu": stuck_pu or STUCK_PU[seed % len(STUCK_PU)]}
     node = "pv0" if seed else "pv33"
     event = {"at_s": at_s, "kind": "behaviour", "nodes": [node], "behaviour": behaviour}

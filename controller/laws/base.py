@@ -65,6 +65,7 @@ class Proposal(Struct, frozen=True, gc=False):
     message: Any = None  # an instance of the law's `Message`, for its `peer` topic
     reason: str = ""
     alarms: Mapping[str, str] | None = None  # name to reason, for as long as each holds
+    stuck_low: bool = False  # the law has proved that the low voltage reading is stuck
 
 
 class Derived(Struct, frozen=True):

@@ -13,7 +13,7 @@ from controller.node.commands import CommandHandler, command_refusal
 from controller.node.cycle import Action, Decision, Snapshot
 from controller.node.modes import Situation
 from controller.node.pacing import Pacing
-from controller.node.readings import plausible_voltages
+from controller.node.readings import plausible_voltages, with_stuck_phases_lifted
 from controller.node.reporting import Curtailment, lacking_control, phase_alarm, telemetry_of
 from controller.node.scaling import scale_view
 from controller.node.senders import senders_by_topic
@@ -116,13 +116,13 @@ class NodeCore:
         alarms = dict(snapshot.alarms)
         self._note_device(snapshot, alarms)
         self._note_held(snapshot.now_s)
-        measured = self._sensing.measurement(snapshot)
+        measured, volts_before = self._sensing.measurement(snapshot), self._last_volts
         self._note_readings(snapshot, measured)
         trouble = self._trouble(snapshot, measured)
         results = self._read_messages(snapshot, None if trouble else measured)
         action: Action
         if trouble is None and measured is not None:
-            mode, reason, action, peer = self._control(snapshot, measured, alarms)
+            mode, reason, action, peer = self._control(snapshot, measured, volts_before, alarms)
         else:
             mode, reason, action = self._hold_or_release(snapshot.now_s, trouble, alarms)
             peer = None
@@ -253,7 +253,11 @@ class NodeCore:
         return mode, reason, "abandon"
 
     def _control(
-        self, snapshot: Snapshot, measured: Measurement, alarms: dict[str, str]
+        self,
+        snapshot: Snapshot,
+        measured: Measurement,
+        volts_before: tuple[float, ...],
+        alarms: dict[str, str],
     ) -> tuple[Mode, str, Action, bytes | None]:
         config, now_s = self.config, snapshot.now_s
         elapsed_s, self._controlled_s = now_s - self._controlled_s, now_s
@@ -266,6 +270,9 @@ class NodeCore:
             if text := phase_alarm(volts, self._nominal_v, config.limits, is_raised):
                 alarms["phase-voltage"] = text
         measured = self._sensing.for_the_gate(snapshot, measured)
+        if mode == "active" and self._supervisor.finds_reading_stuck_low:
+            low_v = config.limits.voltage_min_pu * self._nominal_v
+            measured = with_stuck_phases_lifted(measured, volts_before, low_v)
         if request == RELEASED:
             verdict = self._gate.release(self._setpoint, measured, dt_s)
         else:

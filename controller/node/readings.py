@@ -60,3 +60,11 @@ def flaw_of(measured: Measurement, device: DeviceInfo, nominal_voltage_v: float)
     if frequency_hz is not None and not _PLAUSIBLE_HZ[0] <= frequency_hz <= _PLAUSIBLE_HZ[1]:
         return f"the measured frequency of {frequency_hz:.1f} Hz is implausible"
     return None
+
+
+def with_stuck_phases_lifted(
+    measured: Measurement, volts_before: tuple[float, ...], least_v: float
+) -> Measurement:
+    """A phase that has changed since `volts_before` is not stuck, whoever says so."""
+    volts = [max(v, least_v) if v in volts_before else v for v in measured.phase_voltages_v]
+    return structs.replace(measured, phase_voltages_v=tuple(volts))

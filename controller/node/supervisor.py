@@ -61,6 +61,10 @@ class LawSupervisor:
         self._body: bytes | None = None
         self._alarms: dict[str, str] = {}
 
+    @property
+    def finds_reading_stuck_low(self) -> bool:
+        return self._asked.stuck_low
+
     def propose(
         self, view: View, alarms: dict[str, str]
     ) -> tuple[Situation, Proposal, bytes | None]:
@@ -76,7 +80,8 @@ class LawSupervisor:
             self._failure = f"the law failed: {described(error)}"
             proposal, self._body, self._alarms = Proposal(None, reason=self._failure), None, {}
         self._situation = str(self._judge(proposal, view.now_s))
-        self._asked = Proposal(proposal.setpoint, None, proposal.reason)
+        stuck_low = proposal.stuck_low is True
+        self._asked = Proposal(proposal.setpoint, None, proposal.reason, None, stuck_low)
         if self._failure:
             self._alarms["law-failed"] = self._failure
         return self.repeat(alarms)
@@ -126,7 +131,7 @@ def _checked(step: Callable[[View], Proposal], view: View) -> Proposal:
                 break
     if setpoint is proposal.setpoint and type(proposal.reason) is str and not proposal.reason:
         return proposal
-    return Proposal(setpoint, proposal.message, plain_text(proposal.reason or ""), proposal.alarms)
+    return structs.replace(proposal, setpoint=setpoint, reason=plain_text(proposal.reason or ""))
 
 
 def _plain_setpoint(setpoint: Setpoint) -> Setpoint:

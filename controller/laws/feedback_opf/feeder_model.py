@@ -276,6 +276,14 @@ class FeederModel:
             is_spared & ((read_pu < self._band_pu[0]) | (read_pu > self._band_pu[1]))
         )
 
+    def stuck_low(self) -> Collection[str]:
+        if not (self._sensors.stuck.any() and self._is_known):
+            return ()
+        own, floor_pu = self._readings.sensors, self._band_pu[0]
+        is_low = self._readings.values[own] < floor_pu
+        is_false = self._sensors.stuck & (self._modelled[own] > floor_pu - _FAR_PU)
+        return {*self._owners(is_low & is_false)} - {*self._owners(is_low & ~is_false)}
+
     def resistances(self) -> Floats:
         firsts = {name: at for at, name in reversed(list(enumerate(self._readings.owners)))}
         slopes = np.pad(self._estimator.inverter_slopes, ((0, 1), (0, 0)))

@@ -71,6 +71,7 @@ class Order(Struct, frozen=True, gc=False, omit_defaults=True):
     )
     rule: Rule | None = None  # for when no further order comes
     probe: Probe | None = None  # in place of P and Q, while the coordinator learns the feeder
+    stuck_low: bool = False  # the node's reading is stuck below the band, and its voltage is not
 
 
 def some_names(names: list[str]) -> str:

@@ -58,6 +58,9 @@ class Model(Protocol):
     def spared(self) -> Collection[str]:
         """Inverters that should stay where they are in this cycle."""
 
+    def stuck_low(self) -> Collection[str]:
+        """Nodes whose readings below the band are all stuck, while the estimate is not so low."""
+
     def resistances(self) -> Floats:
         """Inverters by inverters: how the voltage at one answers to the P of another."""
 

@@ -117,7 +117,7 @@ class FeedbackOpf(Law[NodeSettings]):
         setpoint = self._toward(heard.body, view)
         if is_slow and follows and not self._dead_time.cycles:
             report = structs.replace(report, expected=_expected(setpoint, offer, report))
-        return Proposal(setpoint, report)
+        return Proposal(setpoint, report, stuck_low=heard.body.stuck_low)
 
     def _offer(self, view: View, q_var: float) -> Offer:
         envelope, held, p_w = view.envelope, view.setpoint, view.p_w
@@ -160,7 +160,8 @@ class FeedbackOpf(Law[NodeSettings]):
 
     def _blocked(self, view: View) -> Literal["up", "down"] | None:
         """The gate shows only that it has barred a step. It will again while the reading stays."""
-        is_same = view.voltage_pu == self._last_voltage_pu
+        heard = view.inbox.get(COORDINATOR)
+        is_same = view.voltage_pu == self._last_voltage_pu and not (heard and heard.body.stuck_low)
         self._is_blocked = is_same and (self._is_blocked or "voltage" in view.limited)
         self._last_voltage_pu = view.voltage_pu
         if not self._is_blocked:

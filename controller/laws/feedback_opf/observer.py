@@ -105,6 +105,9 @@ class NodesModel:
     def spared(self) -> tuple[str, ...]:
         return ()
 
+    def stuck_low(self) -> tuple[str, ...]:
+        return ()
+
     def resistances(self) -> Floats:
         observer = self.observer
         rows = [observer.owners.index(name) for name in observer.inverters]

@@ -107,6 +107,9 @@ class Planner:
         orders = offers.orders(
             self._trusted(answer_w, offers, limits), room, 0.0 if is_capped else RISE, is_pressed
         )
+        for name in self.model.stuck_low():
+            if (at := self._places.get(name, -1)) in orders:
+                orders[at] = structs.replace(orders[at], stuck_low=True)
         voltage, export, generation = (
             worst.get(kind, (0.0, "")) for kind in ("voltage", "export", "generation")
         )

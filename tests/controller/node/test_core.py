@@ -295,3 +295,18 @@ def test_generation_can_be_stopped_with_one_phase_too_low_and_one_too_high():
     for orders in ([], [command(id="a", action="set", p_w=0)], []):
         rig.step(*orders, measurement=replace(rig.reading(), phase_voltages_v=(200.1, 230, 257.6)))
     assert (rig.results[0].ok, rig.p_w) == (True, 0)
+
+
+@pytest.mark.parametrize(
+    ("voltages_pu", "asked_var", "ends_at_var"),
+    [((0.8, 0.8), -3000, -3000), ((0.8, 0.801), -3000, 0), ((1.2, 1.2), 3000, 0)],
+)
+def test_a_law_can_lift_only_the_lower_limit_and_only_for_a_reading_that_stands_still(
+    voltages_pu, asked_var, ends_at_var, monkeypatch
+):
+    proposal = Proposal(Setpoint(q_var=asked_var), stuck_low=True)
+    monkeypatch.setattr(Scripted, "script", staticmethod(lambda view: proposal))
+    rig = Rig(SCRIPTED)
+    for rig.voltage_pu in 3 * voltages_pu:
+        rig.step()
+    assert rig.q_var == ends_at_var

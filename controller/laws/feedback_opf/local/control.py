@@ -164,8 +164,12 @@ class LocalControl(Law[FixedRule]):
         if "p_limit" not in envelope.controls:
             return Setpoint(None, None, q_var)
 
+        # Past a hard limit a cut cannot be taken back, so Q gets the first step alone.
+        is_q_untried = q_var is not None and held.q_var is None
+
         def ceiling_w(limit_pu: float) -> float:
             room_w = (limit_pu - high_pu) / _RISE_PU * rating_va
+            room_w = max(room_w, 0.0) if is_q_untried else room_w
             held_w = inf if held.p_limit_w is None else held.p_limit_w
             is_biting = held_w < p_w + _BITING * rating_va
             if room_w < 0:

@@ -37,6 +37,13 @@ def test_a_stuck_reading_is_named_and_never_takes_a_bus_out_of_the_band(stuck_pu
     assert bench.coordinator.core._law.estimate().distrusted == ["pv33"]
 
 
+@pytest.mark.parametrize("stuck_pu", [0.8, 1.2])
+@pytest.mark.parametrize("seed", [0, 8])
+def test_a_reading_that_is_stuck_past_a_hard_limit_from_the_start_costs_no_energy(seed, stuck_pu):
+    result = outcome(stuck_sensor(seed, stuck_pu, at_s=0), 45)
+    assert result.misses(CASES["one voltage reading stuck"]) == [], result
+
+
 def test_a_sensor_that_recovers_is_believed_again():
     keys = stuck_sensor(0, 1.0)
     keys["events"][0]["for_s"] = 20
