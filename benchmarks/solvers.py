@@ -13,18 +13,20 @@ from simulator.grid.model import PHASES
 from simulator.scenario import load_scenario
 from simulator.scenario.fleet import plan_fleet_on_paper
 from simulator.schedule import Study
-from testkit.feedback_opf import random_feeder
+from testkit.feedback_opf import random_feeder, switched
 from testkit.scenarios import bench_of, saved, scenario_of
 from testkit.whole_feeder import WRONG_LOADS
 
 _CYCLES = 30
 _ROUNDS = 3
-# Inverters, buses, whether half are single-phase, and the target in seconds.
+_BY_PHASE, _SWITCHED = "half of them single-phase, ", "switched unannounced, "
+# Inverters, buses, what else there is to it, and the target in seconds.
 _FLEETS = (
-    (100, 1000, False, 0.25),
-    (1000, 5000, False, 1.0),
-    (1000, 2000, True, 1.0),
-    (5000, 10_000, False, 1.0),
+    (100, 1000, "", 0.25),
+    (100, 1000, _SWITCHED, 0.25),
+    (1000, 5000, "", 1.0),
+    (1000, 2000, _BY_PHASE, 1.0),
+    (5000, 10_000, "", 1.0),
 )
 _PLAN_TARGET_S = 5.0
 
@@ -60,15 +62,17 @@ def _file_loaded(keys: dict[str, Any], folder: Path) -> Path:
 
 
 def _feedback_opf_rows(folder: Path) -> Iterator[Row]:
-    for nodes, buses, has_phases, target_s in _FLEETS:
+    for nodes, buses, trait, target_s in _FLEETS:
         keys = random_feeder(0, buses, nodes, plant=WRONG_LOADS)
-        for at, inverter in enumerate(keys["inverters"][1::2] if has_phases else ()):
+        for at, inverter in enumerate(keys["inverters"][1::2] if trait == _BY_PHASE else ()):
             inverter["phase"] = PHASES[at % 3]
+        if trait == _SWITCHED:
+            keys["plant"] = WRONG_LOADS | switched(keys, 0)["plant"]
         start_s, *cycles_s = _cycles_s(keys)
         file_mb = _file_loaded(keys, folder).stat().st_size / 2**20
         yield Row(
             f"a `feedback-opf` cycle for {nodes:,} inverters on {buses:,} buses, "
-            f"{'half of them single-phase, ' * has_phases}from a cold start",
+            f"{trait}from a cold start",
             f"{1e3 * median(cycles_s):,.0f} ms; the slowest {1e3 * max(cycles_s):,.0f} ms",
             f"{start_s:.1f} s: preparing the model from a file of {file_mb:.1f} MiB, before that",
             f"under {1e3 * target_s:,.0f} ms",

@@ -19,6 +19,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from controller.limits import Envelope, Limits, envelope_of
+from controller.taking import NEAR, not_taken_back, not_taken_upward
 from protocols.device import RELEASED, Control, DeviceInfo, Measurement, Setpoint
 
 # P that nobody limits gets a limit when it comes this near to the edge of the envelope, and
@@ -26,7 +27,6 @@ from protocols.device import RELEASED, Control, DeviceInfo, Measurement, Setpoin
 _TAKE_P_AT = 0.95
 _FREE_P_AT = 0.80
 _AT_THE_EDGE = 0.05  # of a ramp step: the edge moves with Q, so a limit never meets it exactly
-_NEAR = 0.01  # of the rating: what a reading may be off by
 _NEGLIGIBLE = 2e-4  # of the rating: what registers round away
 _LONG_ENOUGH_S = 1e9  # for any ramp
 
@@ -91,11 +91,11 @@ class Gate:
         previous: Setpoint,
         measured: Measurement,
         dt_s: float,
-        lately_held: Collection[Control] = (),
+        just_released: Collection[Control] = (),
     ) -> Verdict:
         """`previous` is the setpoint in force. An axis that it lacks starts from `measured`, which
-        on a late device may still show a setpoint of the controls in `lately_held`."""
-        return self._admit(request, previous, measured, dt_s, self.envelope, lately_held)
+        on a late device may still show a setpoint of the controls that were `just_released`."""
+        return self._admit(request, previous, measured, dt_s, self.envelope, just_released)
 
     def release(self, previous: Setpoint, measured: Measurement, dt_s: float) -> Verdict:
         """One step toward handing the device back. The device will not keep to the node file's
@@ -140,7 +140,7 @@ class Gate:
         measured: Measurement,
         dt_s: float,
         envelope: Envelope,
-        lately_held: Collection[Control] = (),
+        just_released: Collection[Control] = (),
     ) -> Verdict:
         if request == RELEASED and previous == RELEASED:
             return _NOTHING
@@ -155,10 +155,13 @@ class Gate:
         push = (min(volts) >= self._low_v, max(volts) <= self._high_v)
         if request.voltage_v is None and previous.voltage_v is None:
             step = self._ramp_w_per_s * dt_s
-            if not push[1]:
-                request = _not_taken_upward(request, previous, measured, envelope, why)
-            if push != (True, True) and lately_held:
-                request = self._not_retaken(request, previous, measured, lately_held, push, why)
+            if push != (True, True):
+                asked = request
+                if not push[1]:
+                    request = not_taken_upward(request, previous, measured, envelope)
+                standing = self._standing
+                request = not_taken_back(request, just_released, measured, standing, envelope, push)
+                why += ["voltage"] * (request != asked)
             setpoint = self._power(request, previous, measured, envelope, step, push, why)
         else:
             mean_v = sum(volts) / len(volts)
@@ -188,34 +191,6 @@ class Gate:
             voltage_v = None
             why.append("no-voltage-control")
         return Setpoint(limit_w, set_w, q_var, voltage_v)
-
-    def _not_retaken(
-        self,
-        request: Setpoint,
-        previous: Setpoint,
-        measured: Measurement,
-        lately_held: Collection[Control],
-        push: tuple[bool, bool],
-        why: list[str],
-    ) -> Setpoint:
-        """Starting from a reading that is about to fall would put the old output back."""
-        near, standing, allowed = _NEAR * self.envelope.rating_va, self._standing, request
-
-        def is_outward(reading: float | None, released_at: float | None) -> bool:
-            gap = 0.0 if reading is None else reading - (released_at or 0.0)
-            return abs(gap) > near and not push[gap > 0]
-
-        may_fall = "q" in lately_held and is_outward(measured.q_var, standing.q_var)
-        if may_fall and previous.q_var is None:
-            allowed = replace(allowed, q_var=None)
-        may_fall = "p_set" in lately_held and is_outward(measured.p_w, standing.p_set_w)
-        if may_fall and previous.p_set_w is None and request.p_set_w is not None:
-            # A ceiling can only lower the output, whatever the reading.
-            limit_w = max(request.p_set_w, 0.0) if "p_limit" in self.envelope.controls else None
-            allowed = replace(allowed, p_limit_w=limit_w, p_set_w=None)
-        if allowed != request:
-            why.append("voltage")
-        return allowed
 
     def _power(
         self,
@@ -333,7 +308,7 @@ class Gate:
         rating_va, p_w = self._on_release.rating_va, abs(measured.p_w or 0.0)
         room_w = headroom(rating_va, q_var)
         most_w = room_w + step + _NEGLIGIBLE * rating_va
-        is_held = held_w is not None and p_w - _NEAR * rating_va <= abs(held_w) <= most_w
+        is_held = held_w is not None and p_w - NEAR * rating_va <= abs(held_w) <= most_w
         if is_held or most_w >= rating_va:
             return 0.0
         if step:
@@ -345,7 +320,7 @@ class Gate:
             self._on_release.rating_va,
             max(abs(q_var), abs(measured.q_var or 0.0)),
         )
-        return hypot(abs(measured.p_w or 0.0) + _NEAR * rating_va, most_var) >= rating_va
+        return hypot(abs(measured.p_w or 0.0) + NEAR * rating_va, most_var) >= rating_va
 
     def _would_jump(self, p_w: float, ceiling_w: float, q_var: float | None, step: float) -> bool:
         """Whether the node file's limit binds, more than a ramp step below the device's own."""
@@ -382,20 +357,6 @@ class Gate:
         voltage_v = _narrow(voltage_v, (from_v - step, from_v + step), "ramp", why)
         voltage_v = _narrow(voltage_v, _reach(from_v, inf, push, from_v), "voltage", why)
         return Setpoint(voltage_v=voltage_v)
-
-
-def _not_taken_upward(
-    request: Setpoint, previous: Setpoint, measured: Measurement, envelope: Envelope, why: list[str]
-) -> Setpoint:
-    """A device that absorbs more by itself than we may ask for would be raised to our limit."""
-    near, allowed = _NEAR * envelope.rating_va, request
-    if previous.q_var is None and (measured.q_var or 0.0) < envelope.q_min_var - near:
-        allowed = replace(allowed, q_var=None)
-    if previous.p_set_w is None and (measured.p_w or 0.0) < envelope.p_min_w - near:
-        allowed = replace(allowed, p_set_w=None)
-    if allowed != request:
-        why.append("voltage")
-    return allowed
 
 
 def _reach(start: float, step: float, push: tuple[bool, bool], floor: float) -> Interval:

@@ -131,7 +131,7 @@ CASES = {
         lambda seed: feeder(seed, behaviour={"voltage_bias_deviation_pu": 0.003}), 35, 1.053
     ),
     "unknown solar at the end of a branch": Case(unknown_solar, 40, 1.051, alarms=None),
-    "a tie closed and a line opened": Case(switching, 60, 1.053, alarms=None),
+    "a tie closed and a line opened": Case(switching, 60, 1.053, 1, None),
     "real impedances 0.25 to 4 times the file's": Case(wrong_impedances, 60, 1.052, 3, None),
     "inverters up to 30 cycles late": Case(late_inverters, 240, 1.051, 0.5),
     "registers refreshed every 10 cycles": Case(

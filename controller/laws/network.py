@@ -102,14 +102,16 @@ class Network(Struct, frozen=True, kw_only=True):
     # For each inverter and meter: its legs, in the order of the voltages that it reports. An
     # inverter's power is shared equally by them. A node on a dead bus has none.
     nodes: dict[str, tuple[_Index, ...]] = {}
+    ties: tuple[Element, ...] = ()  # lines that are open, but that somebody may close
 
     def __post_init__(self) -> None:
-        for element in self.elements:
+        elements = self.elements + self.ties
+        for element in elements:
             size = len(element.points)
             is_square = len(element.g_siemens) == len(element.b_siemens) == size**2
             if not is_square or len(element.rated_a) not in (0, size):
                 raise ValueError(f"the values of '{element.name}' do not match its points")
-        _check_below(self.points, "point", (at for item in self.elements for at in item.points))
+        _check_below(self.points, "point", (at for item in elements for at in item.points))
         _check_below(self.points, "point", (max(leg.point, leg.other) for leg in self.legs))
         _check_below(self.points, "point", (supply.point for supply in self.supplies))
         groups = [*(load.legs for load in self.loads), *self.nodes.values()]

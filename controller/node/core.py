@@ -49,6 +49,7 @@ _CONTROLLING_MODES = ("active", "fallback", "manual", "paused")
     answered_s="_answered_s",
     last_volts="_last_volts",
     last_p_w="_last_p_w",
+    last_q_var="_last_q_var",
     pacing="_pacing",
     curtailment="_curtailment",
     held_s="_held_s",
@@ -94,7 +95,7 @@ class NodeCore:
         self._seq = 0
         self._controlled_s = self._answered_s = -inf
         self._last_volts: tuple[float, ...] = ()  # the newest that could be believed
-        self._last_p_w = 0.0
+        self._last_p_w = self._last_q_var = 0.0
         self._held_s: dict[Control, float] = {}  # when Q and a P target were last held
 
     @property
@@ -160,14 +161,19 @@ class NodeCore:
         if measured is not None:
             volts = self._sensing.for_the_gate(snapshot, measured).phase_voltages_v
             self._last_volts = plausible_voltages(volts, self._nominal_v) or self._last_volts
-            if measured.p_w is not None and abs(measured.p_w) <= 2 * self._gate.envelope.rating_va:
+            most_va = 2 * self._gate.envelope.rating_va
+            if measured.p_w is not None and abs(measured.p_w) <= most_va:
                 self._last_p_w = measured.p_w
+            if measured.q_var is not None and abs(measured.q_var) <= most_va:
+                self._last_q_var = measured.q_var
 
     def _release_blindly(self, dt_s: float) -> None:
         """One ramp step, judged by the last known voltage. Without one, nothing moves."""
         held = self._setpoint
         p_w = self._last_p_w if held.p_w is None else held.p_w
-        assumed = Measurement(self._last_volts, p_w, held.q_var)
+        # A Q that lags behind its setpoint may still be holding P on the rating circle.
+        q_var = None if held.q_var is None else max(held.q_var, self._last_q_var, key=abs)
+        assumed = Measurement(self._last_volts, p_w, q_var)
         verdict = self._gate.release(held, assumed, dt_s)
         self._setpoint = self._setpoint_before = verdict.setpoint
         self._limited = verdict.limited
@@ -276,8 +282,8 @@ class NodeCore:
         if request == RELEASED:
             verdict = self._gate.release(self._setpoint, measured, dt_s)
         else:
-            lately = [c for c, at_s in self._held_s.items() if now_s - at_s < _LONGEST_DEAD_TIME_S]
-            verdict = self._gate.admit(request, self._setpoint, measured, dt_s, lately)
+            released = [c for c, s in self._held_s.items() if 0 < now_s - s < _LONGEST_DEAD_TIME_S]
+            verdict = self._gate.admit(request, self._setpoint, measured, dt_s, released)
         self._setpoint_before, self._setpoint = self._setpoint, verdict.setpoint
         self._limited = verdict.limited
         if self._pacing.alarm and mode in ("active", "fallback"):
@@ -327,6 +333,8 @@ class NodeCore:
         if mode not in ("active", "fallback"):
             pacing.request = None
             return mode, "by an operator's command", ordered or RELEASED, peer
+        if mode != self.standing.mode and "fallback" in (mode, self.standing.mode):
+            pacing.note_handover()
         if (request := pacing.request) is None:
             asked = proposal.setpoint if mode == "active" else supervisor.fall_back(view)
             rating_va = self._gate.envelope.rating_va

@@ -214,6 +214,9 @@ class OscillationGuard:
         self._swing_steps = swing_steps
         self._relapses += self._has_sped_up
         self._has_sped_up = False
+        self.forget_swings()
+
+    def forget_swings(self) -> None:
         for each in self._axes.values():
             each.swings.clear()
 

@@ -48,6 +48,10 @@ class Pacing:
     def interrupt(self) -> None:
         self._stepped_s = -inf
 
+    def note_handover(self) -> None:
+        """A swing between the law and its fallback comes from lost messages, not from a gain."""
+        self._oscillation.forget_swings()
+
     def note_request(
         self,
         request: Setpoint,

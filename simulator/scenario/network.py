@@ -74,6 +74,11 @@ def network_of(
             if (regulator := layout.regulator(at, item))
         ),
         nodes={name: layout.legs_at(at.bus, at.phase) for name, at in nodes.items()},
+        ties=tuple(
+            layout.branch(line)
+            for line in grid.lines
+            if not line.in_service and layout.legs_at(line.from_bus) and layout.legs_at(line.to_bus)
+        ),
     )
 
 

@@ -39,7 +39,16 @@ def test_the_campaign_catches_each_mutant_and_names_the_seed(mutant, monkeypatch
     run_seed(STORAGE, seed)  # so it was the mutant that failed this seed
 
 
-@pytest.mark.parametrize("seed", [408, 530])
-def test_a_refused_limit_of_ours_does_not_hide_a_standing_limit_of_the_same_size(seed):
-    case = next(case for case in CASES if case.name == "feedback-opf-options")
+RARE = {
+    "a refused limit of ours hides a standing one": ("feedback-opf-options", 408),
+    "the same, in another order": ("feedback-opf-options", 530),
+    "a standing limit ends while the daemon stops": ("standby-with-a-limit", 548),
+    "a fallback and a return pass for an oscillation": ("consensus", 214),
+}
+
+
+@pytest.mark.parametrize("storm", RARE)
+def test_storms_that_only_one_seed_in_a_thousand_brings(storm):
+    name, seed = RARE[storm]
+    case = next(case for case in CASES if case.name == name)
     assert run_seed(case, seed) <= case.allowed_gap

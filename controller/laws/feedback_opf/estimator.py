@@ -29,7 +29,8 @@ _UNLISTED = 0.005  # of the feeder's power, over all customers: what the forecas
 _SOURCE_PU = 0.02
 _EACH_SUPPLY_PU = 0.0003
 _TAP = 0.04
-_SILENT_P, _SILENT_Q = 1.0, 0.03  # of the rating
+# Of the rating. With more, heavy loads would pass for a silent inverter that gives nothing.
+_SILENT_P, _SILENT_Q = 0.2, 0.03
 
 # The sizes that are tried, and the belief in each before any reading.
 _VARIANCE_FACTORS = {1.0: 0.55, 4.0: 0.35, 25.0: 0.06, 400.0: 0.03, 1e4: 0.01}
@@ -88,9 +89,8 @@ class Estimator:
         if used.any():
             spectrum = self._spectrum(used, silent)
             parts = residual[used] @ spectrum.vectors
-            variances = _FACTOR * spectrum.values + _ERROR_PU**2
-            misfit = (parts**2 / variances + np.log(variances)).sum(axis=1)
-            belief = _BELIEF * np.exp((misfit.min() - misfit) / 2)
+            variances, misfits = _by_size(spectrum, parts)
+            belief = np.exp((misfits.min() - misfits) / 2)
             belief /= belief.sum()
             if self._belief is not None:
                 belief = self._belief + pace * (belief - self._belief)
@@ -104,6 +104,12 @@ class Estimator:
             powers = silent * self._silent_variance * (weights @ self.inverter_slopes)
             self.causes = self.load_causes + self._by_inverter @ powers
             self.explained += self.inverter_slopes @ powers
+
+    def misfit(self, residual: Floats, silent: Mask) -> float:
+        """-2 ln of how likely the readings are, up to a constant. A missing one is NaN."""
+        used = ~np.isnan(residual)
+        spectrum = self._spectrum(used, silent)
+        return float(_by_size(spectrum, residual[used] @ spectrum.vectors)[1].min())
 
     def precision(self, used: Mask, silent: Mask) -> Precision:
         """W, for which (W r)[i] / sqrt(W[i, i]) is reading i's disagreement with all the others."""
@@ -140,6 +146,12 @@ class Estimator:
         if len(self._spectra) > _KEPT_SPECTRA:
             del self._spectra[next(iter(self._spectra))]
         return spectrum
+
+
+def _by_size(spectrum: Spectrum, parts: Floats) -> tuple[Floats, Floats]:
+    """For each pair of sizes: the variances of `parts`, and the misfit."""
+    variances = _FACTOR * spectrum.values + _ERROR_PU**2
+    return variances, (parts**2 / variances + np.log(variances)).sum(axis=1) - 2 * np.log(_BELIEF)
 
 
 def _prior(circuit: Circuit, fleet_va: float) -> Any:

@@ -5,18 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from controller.laws import Heard
 from controller.laws.feedback_opf.arrays import Complexes, Floats, Mask
-from controller.laws.feedback_opf.circuit import Circuit
-from controller.laws.feedback_opf.estimator import Estimator
+from controller.laws.feedback_opf.feeder import Feeder
 from controller.laws.feedback_opf.feeder_limits import RatingLimits, VoltageLimits
 from controller.laws.feedback_opf.messages import some_names
 from controller.laws.feedback_opf.model import Limits
 from controller.laws.feedback_opf.observer import are_steered
 from controller.laws.feedback_opf.picture import Picture
-from controller.laws.feedback_opf.readings import Readings
 from controller.laws.feedback_opf.regulators import Cushion, Regulators
 from controller.laws.feedback_opf.response import FULL_PACE, Gain, Misfit, Pace, Unrest
 from controller.laws.feedback_opf.sensors import Sensors, believed_pu
@@ -42,23 +39,26 @@ _WRONG_MISFIT = 0.07
 
 
 class FeederModel:
+    """`switching` says how `network` differs from the one in the file, if it does."""
+
     def __init__(
-        self, settings: CoordinatorSettings, network: Network, band_pu: tuple[float, float]
+        self,
+        settings: CoordinatorSettings,
+        network: Network,
+        band_pu: tuple[float, float],
+        switching: str | None = None,
     ) -> None:
-        self._band_pu = band_pu
-        inverters = [node for node in settings.nodes if node.rating_kva is not None]
-        self._inverters = [node.name for node in inverters]
+        self._band_pu, self._switching = band_pu, switching
+        feeder = Feeder(settings, network)
+        self._inverters, ratings_va = feeder.inverters, feeder.ratings_va
         self._names = [node.name for node in settings.nodes]
-        ratings_va = np.array([1e3 * (node.rating_kva or 0) for node in inverters])
-        self._peaks_w = np.array([1e3 * (node.peak_kw or 0) for node in inverters])
-        scale_va = max(ratings_va.sum(), sum(abs(load.p_w) for load in network.loads), 1e3)
-        self._circuit = circuit = Circuit(network, scale_va)
-        circuit.solve(np.zeros(circuit.causes))
-        self._by_inverter = by_inverter = _by_inverter(circuit, self._inverters)
-        self._readings = readings = Readings(circuit, self._names, settings.export_meter, scale_va)
-        self._estimator = Estimator(
-            circuit, readings.rows(), readings.leeway, by_inverter, ratings_va
+        self._peaks_w = np.array(
+            [1e3 * (node.peak_kw or 0) for node in settings.nodes if node.rating_kva is not None]
         )
+        self._circuit = circuit = feeder.circuit
+        self._by_inverter = by_inverter = feeder.by_inverter
+        self._readings = readings = feeder.readings
+        self._estimator = feeder.estimator
         by_tap = self._estimator.tap_slopes[readings.sensors]
         reach_pu = np.abs(self._estimator.inverter_slopes) @ np.tile(ratings_va, 2)
         self._sensors = Sensors(reach_pu[readings.sensors] > _GRIP_PU)
@@ -79,7 +79,7 @@ class FeederModel:
         self._modelled = np.zeros(count)
         self._moved = np.zeros(count)  # the running sum of what the reported powers did to each
         self._ordered = np.zeros(len(readings.legs))  # the same for the controlled powers alone
-        self._powers = np.zeros(2 * len(inverters))
+        self._powers = np.zeros(2 * len(ratings_va))
         self._silent: Mask | None = None
         self._used: Mask = np.zeros(count, dtype=bool)
         self._spread: tuple[bytes, Floats] | None = None
@@ -267,6 +267,11 @@ class FeederModel:
     def _is_known(self) -> bool:
         return bool(self._used[self._readings.sensors].any()) and not self._lost_cycles
 
+    @property
+    def live_readings_pu(self) -> Floats:
+        """By sensor, with NaN for one that is silent or may be stuck."""
+        return np.where(self._sensors.still, np.nan, self._readings.values[self._readings.sensors])
+
     def spared(self) -> Collection[str]:
         """A node whose own reading is past a hard limit cannot undo a step, so others test it."""
         if not (is_spared := self._sensors.newly_doubted).any():
@@ -321,6 +326,7 @@ class FeederModel:
     def _signs_of_a_wrong_model(self) -> list[str]:
         factor = self._gain.factor
         signs = {
+            self._switching or "": self._switching is not None,
             f"its impedances seem {factor:.2g} times as large": (
                 not 1 / _WRONG_FACTOR < factor < _WRONG_FACTOR
             ),
@@ -363,13 +369,3 @@ class FeederModel:
 
 def _sun_w(report: Any) -> float:
     return float(report.offer.available_w if report.offer else report.p_w)
-
-
-def _by_inverter(circuit: Circuit, inverters: list[str]) -> Any:
-    """The circuit's causes from each inverter's P, then each one's Q."""
-    legs = [circuit.network.nodes.get(name, ()) for name in inverters]
-    rows = np.array([leg for own in legs for leg in own], dtype=np.intp)
-    columns = np.array([at for at, own in enumerate(legs) for _ in own], dtype=np.intp)
-    shares = [1 / len(own) for own in legs for _ in own]
-    places = np.r_[rows, rows + len(circuit.nominal_v)], np.r_[columns, columns + len(inverters)]
-    return sparse.csr_array((2 * shares, places), shape=(circuit.causes, 2 * len(inverters)))

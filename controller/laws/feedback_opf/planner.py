@@ -23,6 +23,7 @@ from controller.laws.feedback_opf.programme import (
 )
 from controller.laws.feedback_opf.settings import CoordinatorSettings
 from controller.laws.feedback_opf.source import Request, Source
+from controller.laws.feedback_opf.switching import SwitchFinder, is_searchable
 from controller.laws.network import unpack
 from controller.safety import clip
 
@@ -66,7 +67,13 @@ class Planner:
         model: Model | None = None,
     ) -> None:
         self._settings = settings
-        self.model = model or _model_of(settings, settings.aimed_band_pu(band_pu))
+        self._band_pu = band_pu = settings.aimed_band_pu(band_pu)
+        self._switches: SwitchFinder | None = None
+        if model is None and settings.network is not None:
+            network = unpack(settings.network)
+            model = FeederModel(settings, network, band_pu)
+            self._switches = SwitchFinder(settings, network) if is_searchable(network) else None
+        self.model: Model = model or NodesModel(settings, band_pu)
         inverters = [node for node in settings.nodes if node.rating_kva is not None]
         self._inverters = [node.name for node in inverters]
         self._places = {name: at for at, name in enumerate(self._inverters)}
@@ -84,7 +91,10 @@ class Planner:
         """One whole cycle. `heard` holds only nodes that the settings list."""
         request, heard = self._with_the_files(request), self._brought_up_to_date(heard)
         powers = reported_powers(heard, self._inverters)
-        limits = [*self.model.update(heard, powers), *self._source.limits(heard, powers, request)]
+        limits = [
+            *self._feeder_limits(heard, powers),
+            *self._source.limits(heard, powers, request),
+        ]
         present = {at: heard[name].body for at, name in enumerate(self._inverters) if name in heard}
         spared = {self._places[name] for name in self.model.spared() if name in self._places}
         offers = Offers(present, len(self._inverters), self._settings, spared)
@@ -132,6 +142,18 @@ class Planner:
             },
             rooms,
         )
+
+    def _feeder_limits(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
+        """A feeder that has been switched gets a new model, which starts afresh."""
+        model, switches = self.model, self._switches
+        limits = model.update(heard, powers)
+        if not (switches and isinstance(model, FeederModel)):
+            return limits
+        if (network := switches.watch(powers, model.live_readings_pu)) is None:
+            return limits
+        self.model = FeederModel(self._settings, network, self._band_pu, switches.finding)
+        self._neighbourhoods = None
+        return self.model.update(heard, powers)
 
     def _brought_up_to_date(self, heard: Mapping[str, Heard]) -> Mapping[str, Heard]:
         """Between the readings of a slow device, its setpoint says more than its last reading."""
@@ -264,12 +286,6 @@ class _Gathered:
             excess = each.excess(change).clip(0.0)
             cost += WORST_COST * excess.max() if each.is_pooled else each.price * excess.sum()
         return cost
-
-
-def _model_of(settings: CoordinatorSettings, band_pu: tuple[float, float]) -> Model:
-    if settings.network is None:
-        return NodesModel(settings, band_pu)
-    return FeederModel(settings, unpack(settings.network), band_pu)
 
 
 def _rooms_to_rise(

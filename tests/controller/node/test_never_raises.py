@@ -143,12 +143,12 @@ def test_a_pause_ramps_on_past_the_node_file_s_own_limit():
     assert (largest_step(trace) <= STEP_W, trace[-1]) == (True, 9000)
 
 
-def on_the_circle(q_var):
+def on_the_circle(q_var, **inverter):
     """10 kW of sun, of which Q leaves 4,359 W. The device takes no P limit any more."""
-    house = House(law="none", available_kw=10, behaviour={"refuses": ["p_limit"]})
+    house = House(law="none", available_kw=10, behaviour={"refuses": ["p_limit"]}, **inverter)
     house.run(2)
     assert house.send("set", q_var=q_var, hold_s=100).ok
-    assert house.run(10)[-1] == pytest.approx(4359, abs=1)
+    assert house.run(40)[-1] == pytest.approx(4359, abs=1)
     return house
 
 
@@ -172,6 +172,17 @@ def test_above_the_hard_limit_q_makes_room_only_for_a_p_that_is_held():
     house.bench.apply(events.BehaviourChange(at_s=0, behaviour=Behaviour(refuses=())))
     assert max(house.run(10)) == pytest.approx(4359, abs=1)
     assert house.device.q_var == -1000
+
+
+def test_a_stop_above_the_hard_limit_sees_that_a_lagging_q_still_holds_p():
+    house = on_the_circle(9000, lag_s=3)
+    house.send("set", q_var=5000, hold_s=100)
+    house.run(3)
+    house.set_voltage(1.105)
+    held_var = house.device.held("q")
+    house.bench.apply(events.NodeDown(at_s=0, node="pv1", stopped=True))
+    house.run(1)
+    assert 5000 <= house.device.held("q") == held_var < house.device.q_var
 
 
 def test_a_target_starts_from_the_output_when_a_standing_limit_has_just_ended():
@@ -261,7 +272,7 @@ def test_a_late_device_s_old_output_is_not_put_back_above_the_hard_limit(values,
     house.run(10)
     house.set_voltage(1.105)
     assert house.send("resume").ok
-    assert house.send("set", **{key: -1000 for key in values}, hold_s=100).ok
+    assert house.send("set", **dict.fromkeys(values, -1000), hold_s=100).ok
     trace = [getattr(house.bench.run(1).plant.device("pv1"), output) for _ in range(60)]
     released = trace[trace.index(0) :]  # then the sun's 1,000 W come back along the ramp
     assert (trace[0], max(released), trace[-1]) == (

@@ -153,7 +153,7 @@ def test_sun_that_rises_behind_a_limit_is_used():
 
 
 def test_sun_that_has_risen_behind_a_limit_does_not_take_the_voltage_out_of_the_band():
-    """The source falls so far that the band has room for a little more than the last sun that was seen."""
+    """The source falls until the band has room for a little more than the last known sun."""
     sun = [{"at_s": 0, "kind": "sun", "scale": 0.5}, {"at_s": 30, "kind": "sun", "scale": 1}]
     fall = {"at_s": 40, "kind": "source", "voltage_pu": 1.0325}
     keys = street(1, available_kw=9, span_km=2, law=LAW, source_voltage_pu=1.04)

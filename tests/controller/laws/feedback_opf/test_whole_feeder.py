@@ -17,6 +17,11 @@ def test_each_case_meets_its_limits(name, seed):
     assert result.misses(case) == [], result
 
 
+def test_heavy_loads_do_not_hide_a_dead_daemon_s_inverter_on_a_branch_of_its_own():
+    case = CASES["a dead daemon, its inverter at full power"]
+    assert outcome(case.keys(26), case.cycles).misses(case) == []
+
+
 def test_one_single_phase_inverter_does_not_lift_another_phase_out_of_the_band():
     line = {"from": "a", "to": "b", "r_ohm": 0.1, "x_ohm": 0.02}
     grid = {"nominal_voltage_v": 400, "source": {"bus": "a", "voltage_pu": 1.045}, "lines": [line]}
