@@ -138,9 +138,10 @@ class FeederModel:
         is_telling = 2 * valid.sum() > (self._sensors.has_grip & ~np.isnan(real[own])).sum()
         is_heard = ~np.isnan(readings.values[own])
         self._silent_cycles = np.where(is_heard, 0, self._silent_cycles + 1)
-        is_alive &= self._covers_the_fleet((readings.fresh & was_fresh)[own])
+        are_in_step = self._covers_the_fleet((readings.fresh & was_fresh)[own])
+        is_alive &= are_in_step
         if is_telling and self._covers_the_fleet(is_heard):
-            self._gain.learn(real[own], modelled[own], valid)
+            self._gain.learn(real[own], modelled[own], valid, are_in_step)
         elif np.abs(modelled[own]).max(initial=0.0) > _FAR_PU:
             is_alive[:] = False
         self._misfit.watch(real[own], modelled[own], is_alive)

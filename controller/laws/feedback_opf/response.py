@@ -16,6 +16,7 @@ _ALIKE = 0.8  # the cosine between the real and the modelled move, from which th
 _SAMPLES, _LEAST_SAMPLES = 11, 2
 _ROUGHLY = 0.3  # as a logarithm: two measurements must agree this well before either is used
 _AGREEING = 5
+_GROSSLY, _ECHO_CYCLES = log(2), 3
 _LEAST_GAIN, _MOST_GAIN = 0.15, 8.0
 _FILE_WRONG, _FILE_RIGHT, _WORTH_CHANGING = 0.2, 0.15, 0.08  # as logarithms of a ratio
 
@@ -46,6 +47,7 @@ class Gain:
         self.factor = 1.0
         self.is_measured = False
         self._moves: Floats | float = 0.0
+        self._cycles_in_step = 0  # negative while a lost report is still in `_moves`
         self._factors: deque[float] = deque(maxlen=_SAMPLES)
 
     @property
@@ -53,8 +55,12 @@ class Gain:
         """It differs from the file's, and few measurements agree on it."""
         return self.factor != 1 and self._agreeing(self.factor, _FILE_RIGHT) < _AGREEING
 
-    def learn(self, real_pu: Floats, modelled_pu: Floats, valid: Mask) -> None:
-        """From one cycle's change of each reading. `modelled_pu` includes the present factor."""
+    def learn(self, real_pu: Floats, modelled_pu: Floats, valid: Mask, are_in_step: bool) -> None:
+        """From one cycle's change of each reading. `modelled_pu` includes the present factor.
+
+        After a lost report, readings and powers differ in age, and show only a gross error.
+        """
+        self._cycles_in_step = self._cycles_in_step + 1 if are_in_step else -_ECHO_CYCLES
         step = np.where(valid, [real_pu, modelled_pu / self.factor], 0.0)
         self._moves = moves = _SMOOTHING * self._moves + step
         if self.factor * np.abs(step[1]).max(initial=0.0) < _TELLING_PU:
@@ -62,6 +68,9 @@ class Gain:
         real, modelled = np.linalg.norm(moves, axis=1)
         cosine = float(moves[0] @ moves[1] / max(real * modelled, 1e-18))
         if cosine > _ALIKE and _LEAST_GAIN * modelled < real < _MOST_GAIN * modelled:
+            if self._cycles_in_step < 0 and abs(log(real / modelled / self.factor)) < _GROSSLY:
+                self.is_measured = True
+                return
             self._factors.append(float(real / modelled))
             typical = median(self._factors)
             if self._agreeing(typical, _ROUGHLY) >= _LEAST_SAMPLES:

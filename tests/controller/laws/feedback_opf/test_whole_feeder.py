@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from simulator.bench import simulate
-from testkit.feedback_opf import LAW, alarms, curtailed_w, overvoltage, report, trace
+from testkit.feedback_opf import LAW, alarms, curtailed_w, overvoltage, placement, report, trace
 from testkit.scenarios import bench_of, scenario_of, street
 from testkit.whole_feeder import CASES, feeder, outcome, regulated, stuck_sensor, switching
 
@@ -169,3 +169,15 @@ def test_it_taps_no_more_than_the_standard_curves_and_leaves_the_band_far_less()
     assert ours["tap_operations"] <= curves["tap_operations"] > 0
     assert ours["seconds_out_of_band"] < curves["seconds_out_of_band"] / 4
     assert not ours["alarms"].get("coordinator")
+
+
+@pytest.mark.parametrize(("scale", "least", "most"), [(1, 1, 1), (4, 3, 6)])
+def test_lost_reports_neither_fake_wrong_impedances_nor_hide_them(scale, least, most):
+    network = {"loss": 0.2, "delay_s": 2, "jitter_s": 1}
+    keys = placement(5) | {"network": network, "plant": {"impedance_scale": scale}}
+    for line in keys["grid"]["lines"]:
+        line |= {key: line[key] / scale for key in ("r_ohm", "x_ohm")}
+    bench = bench_of(keys)
+    factors = [report(bench.run(1))["impedance_factor"] for _ in range(70)]
+    assert least <= factors[-1] <= max(factors) <= most
+    assert bench.plant.state.voltage_max_pu < 1.052
