@@ -156,12 +156,12 @@ class Gate:
         if request.voltage_v is None and previous.voltage_v is None:
             step = self._ramp_w_per_s * dt_s
             if push != (True, True):
-                asked = request
+                asked, standing = request, self._standing
                 if not push[1]:
                     request = not_taken_upward(request, previous, measured, envelope)
-                standing = self._standing
                 request = not_taken_back(request, just_released, measured, standing, envelope, push)
-                why += ["voltage"] * (request != asked)
+                if request != asked:
+                    why.append("voltage")
             setpoint = self._power(request, previous, measured, envelope, step, push, why)
         else:
             mean_v = sum(volts) / len(volts)
@@ -316,10 +316,8 @@ class Gate:
         return abs(q_var) if self._is_on_circle(q_var, measured) else 0.0
 
     def _is_on_circle(self, q_var: float, measured: Measurement) -> bool:
-        rating_va, most_var = (
-            self._on_release.rating_va,
-            max(abs(q_var), abs(measured.q_var or 0.0)),
-        )
+        rating_va = self._on_release.rating_va
+        most_var = max(abs(q_var), abs(measured.q_var or 0.0))
         return hypot(abs(measured.p_w or 0.0) + NEAR * rating_va, most_var) >= rating_va
 
     def _would_jump(self, p_w: float, ceiling_w: float, q_var: float | None, step: float) -> bool:

@@ -39,16 +39,11 @@ _WRONG_MISFIT = 0.07
 
 
 class FeederModel:
-    """`switching` says how `network` differs from the one in the file, if it does."""
-
     def __init__(
-        self,
-        settings: CoordinatorSettings,
-        network: Network,
-        band_pu: tuple[float, float],
-        switching: str | None = None,
+        self, settings: CoordinatorSettings, network: Network, band_pu: tuple[float, float]
     ) -> None:
-        self._band_pu, self._switching = band_pu, switching
+        self._settings, self._band_pu = settings, band_pu
+        self._switching: str | None = None  # how `network` differs from the one in the file
         feeder = Feeder(settings, network)
         self._inverters, ratings_va = feeder.inverters, feeder.ratings_va
         self._names = [node.name for node in settings.nodes]
@@ -87,6 +82,13 @@ class FeederModel:
         self._has_solution = True
         self._until_gain_check = 0  # in cycles
         self._lost_cycles = 0  # until the estimate is tried again
+
+    def switched_to(self, network: Network, switching: str | None) -> "FeederModel":
+        """A new model, which keeps only what is known about stuck readings."""
+        model = FeederModel(self._settings, network, self._band_pu)
+        model._switching, model._sensors, model._moved = switching, self._sensors, self._moved
+        model._sensors.forget_disagreements()
+        return model
 
     def update(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
         readings, silent, before = self._readings, np.isnan(powers), self._powers
@@ -317,6 +319,11 @@ class FeederModel:
                 f"{some_names(names)} reads far above what the other readings imply, and is "
                 "believed; look for generation that the scenario lacks, or check the device"
             )
+        if self._switching:
+            troubles["feeder-switched"] = (
+                f"{self._switching}. The law plans on the switched feeder; if it stays so, correct "
+                "the scenario and provision again"
+            )
         if signs := self._signs_of_a_wrong_model():
             troubles["model-wrong"] = (
                 f"the feeder differs from its model: {'; '.join(signs)}. Check the switches and "
@@ -327,7 +334,7 @@ class FeederModel:
     def _signs_of_a_wrong_model(self) -> list[str]:
         factor = self._gain.factor
         signs = {
-            self._switching or "": self._switching is not None,
+            "it has been switched": self._switching is not None,
             f"its impedances seem {factor:.2g} times as large": (
                 not 1 / _WRONG_FACTOR < factor < _WRONG_FACTOR
             ),

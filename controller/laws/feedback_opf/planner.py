@@ -67,7 +67,7 @@ class Planner:
         model: Model | None = None,
     ) -> None:
         self._settings = settings
-        self._band_pu = band_pu = settings.aimed_band_pu(band_pu)
+        band_pu = settings.aimed_band_pu(band_pu)
         self._switches: SwitchFinder | None = None
         if model is None and settings.network is not None:
             network = unpack(settings.network)
@@ -144,14 +144,13 @@ class Planner:
         )
 
     def _feeder_limits(self, heard: Mapping[str, Heard], powers: Floats) -> Sequence[Limits]:
-        """A feeder that has been switched gets a new model, which starts afresh."""
         model, switches = self.model, self._switches
         limits = model.update(heard, powers)
         if not (switches and isinstance(model, FeederModel)):
             return limits
         if (network := switches.watch(powers, model.live_readings_pu)) is None:
             return limits
-        self.model = FeederModel(self._settings, network, self._band_pu, switches.finding)
+        self.model = model.switched_to(network, switches.finding)
         self._neighbourhoods = None
         return self.model.update(heard, powers)
 

@@ -86,6 +86,11 @@ class Sensors:
         """The same, among readings that were all new. Old ones disagree when the powers move."""
         return self._blaming_cycles > 0
 
+    def forget_disagreements(self) -> None:
+        """They were measured against a model that is no longer used."""
+        self.odd_sign[:] = 0.0
+        self._confused_cycles = self._blaming_cycles = 0
+
     def watch(self, read_pu: Floats, fresh: Mask, modelled_pu: Floats) -> None:
         """`modelled_pu` is the running sum of what the reported powers did to each voltage."""
         step_pu = np.abs(read_pu - self._last_pu)

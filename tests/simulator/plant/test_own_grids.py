@@ -70,6 +70,27 @@ def test_single_phase_inverters_on_the_european_feeder(tmp_path):
     np.testing.assert_allclose(ours, net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
+def test_feedback_opf_holds_every_phase_of_the_european_feeder(tmp_path):
+    net = networks.ieee_european_lv_asymmetric("off_peak_1")
+    net.ext_grid.vm_pu = 1.04
+    buses = (562, 899, 639, 611)
+    inverters = [
+        {"name": f"pv{bus}", "bus": bus, "phase": "a", "rating_kva": 10, "available_kw": 9}
+        for bus in buses
+    ]
+    keys = {"grid": str(saved(net, tmp_path)), "inverters": inverters, "duration_s": 30}
+    summary = simulate(scenario_of(keys, "feedback-opf"))
+    assert summary["initial"]["voltage_max_pu"] > 1.1
+    for bus in buses:
+        unit = summary["final"]["inverters"][f"pv{bus}"]
+        powers = {"p_a_mw": unit["p_w"] / 1e6, "q_a_mvar": unit["q_var"] / 1e6}
+        pandapower.create_asymmetric_sgen(net, bus, **powers)
+    pandapower.runpp_3ph(net, numba=False)
+    phases_pu = net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].to_numpy()
+    assert 0.95 < phases_pu.min() < 1.049 < phases_pu.max() < 1.051
+
+
 @pytest.mark.parametrize("law", ["consensus", "feedback-opf"])
 def test_coordinated_laws_hold_a_street_whose_inverters_crowd_one_phase(law):
     keys = street(rating_kva=6, available_kw=4, source_voltage_pu=1.02)

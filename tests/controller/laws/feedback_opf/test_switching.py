@@ -4,7 +4,7 @@ import pytest
 
 from controller.laws.feedback_opf.ties import operations_on
 from controller.laws.network import unpack
-from testkit.feedback_opf import alarms, assert_at_the_optimum, overvoltage, village
+from testkit.feedback_opf import alarms, assert_at_the_optimum, overvoltage, trace, village
 from testkit.scenarios import bench_of
 from testkit.whole_feeder import feeder, switching, unknown_solar, wrong_impedances
 
@@ -35,7 +35,7 @@ def test_the_alarm_names_the_lines_and_the_map_shows_them_until_they_are_switche
     events = switch(20, "18-33", "6-26") + switch(60, "6-26", "18-33")
     bench = bench_of(feeder(0, events=events)).run(59)
     law = bench.coordinator.core._law
-    assert FOUND in alarms(bench)["model-wrong"]
+    assert FOUND in alarms(bench)["feeder-switched"]
     assert "18-33" in law.feeder_map().branches
     assert_at_the_optimum(bench)
     assert alarms(bench.run(45)) == {}
@@ -46,8 +46,18 @@ def test_the_alarm_names_the_lines_and_the_map_shows_them_until_they_are_switche
 @pytest.mark.parametrize("seed", [7, 17, 21])
 def test_it_reaches_the_optimum_of_the_switched_feeder(seed):
     bench = bench_of(switching(seed)).run(40)
-    assert "line tie seems to be closed, and " in alarms(bench)["model-wrong"]
+    assert list(alarms(bench)) == ["feeder-switched", "model-wrong"]
     assert_at_the_optimum(bench)
+
+
+def test_a_stuck_reading_stays_distrusted_when_the_model_changes():
+    keys = feeder(0, events=switch(20, "18-33", "6-26"))
+    keys["inverters"][4]["behaviour"] = {"stuck_voltage_pu": 0.8}
+    bench = bench_of(keys).run(38)
+    assert finding(bench) is None
+    highest_pu, _ = trace(bench, 20)
+    assert finding(bench) == FOUND
+    assert 1.047 < highest_pu.min() <= highest_pu.max() < 1.052
 
 
 def test_a_loop_that_hardly_moves_the_inverters_is_found_at_the_next_cloud():
