@@ -40,6 +40,6 @@ def _day_row(name, law):
 
 if __name__ == "__main__":
     for case_name in CASES:
-        print(_case_row(case_name, int(sys.argv[1]) if sys.argv[1:] else 12), flush=True)
+        print(_case_row(case_name, int(sys.argv[1]) if sys.argv[1:] else 24), flush=True)
     print(_day_row("the standard curves", _STANDARD_CURVES))
     print(_day_row("`feedback-opf`", {"kind": "feedback-opf"}))
