@@ -145,7 +145,7 @@ class Judge:
     def _frozen_error(self):
         """How far a frozen reading is from the truth, if the node had to start from it."""
         reading = self._node.snapshot.measurement
-        if not (self._unit.fault == "frozen" and reading):
+        if not (self._unit.fault == "frozen" and reading) or reading.q_var is None:
             return 0.0
         was_w, was_var, _ = self._before
         return max(abs(reading.p_w - was_w), abs(reading.q_var - was_var)) / self._rating_va
